@@ -14,7 +14,7 @@ pub use crate::board::{Board, CpuProfile, GpuProfile, Health, System, THROTTLING
 pub use crate::data::{
     cifar::is_batch as is_cifar, draw::class_colour, encoding::read as read_text, file::Contents, file::is_text,
     folder::SAMPLE_RATE, folder::to_run as files_to_run, frames::Piped, frames::open as open_stream, jpeg::is_mjpeg,
-    prefetch::Prefetch,
+    npy::read as read_npy, npy::to_bytes as to_npy, prefetch::Prefetch,
 };
 pub use crate::device::{Choice, Record, Times, Tuning};
 pub use crate::draw::{escaped, shortened};

@@ -11,6 +11,7 @@ use super::{Contents, npy};
 use crate::atomic::write_atomically;
 use crate::error::bail;
 use crate::graph::{Buffer, with_type};
+use crate::tensor::MAX_RANK;
 use crate::{DType, Element, Result, Tensor};
 
 /// Runs `$body` with `$type` standing for the [`Element`] of a `DType`.
@@ -19,9 +20,6 @@ macro_rules! with_element {
         with_type!($dtype, $type, $body, F32 f32, F16 f16, I64 i64, I32 i32, U8 u8, Bool bool)
     };
 }
-
-/// The most dimensions of an array.
-pub(super) const MAX_RANK: usize = 8;
 
 /// Plain values with a shape. Unlike a [`Tensor`] it belongs to no device or graph, and can go to another thread.
 /// Cloning it shares the values. Those of a large file stay in the file, and are read as they are used.
@@ -108,7 +106,7 @@ impl Array {
         with_element!(tensor.dtype(), T => Self::from_vec(tensor.to_vec::<T>()?, tensor.shape()))
     }
 
-    /// Reads a `.npy` or IDX file, either of them plain or gzipped, of at most 4 TiB and 8 dimensions.
+    /// Reads a `.npy` or IDX file, either of them plain or gzipped, of at most 4 TiB and 16 dimensions.
     ///
     /// A plain file of over 16 MiB is mapped, so no process may write into it while the array is in use. Compressed
     /// data of over a quarter of the memory is unpacked into a temporary file.

@@ -46,11 +46,15 @@ impl Image {
         if format == ImageFormat::Jpeg && !jpeg::is_whole(bytes) {
             return Err(cut_short());
         }
+        let most_pixels = if format == ImageFormat::Jpeg { jpeg::most_pixels(bytes) } else { u64::MAX };
         let bytes = if format == ImageFormat::Jpeg { jpeg::with_default_tables(bytes) } else { bytes.into() };
         let mut decoder = ImageReader::with_format(Cursor::new(bytes), format).into_decoder().map_err(undecodable)?;
         let (width, height) = decoder.dimensions();
         if u64::from(width) * u64::from(height) > MAX_PIXELS {
             bail!(Unsupported, "its {width} x {height} pixels are over the limit of {MAX_PIXELS}; shrink it first");
+        }
+        if u64::from(width) * u64::from(height) > most_pixels {
+            return Err(damaged(format_args!("it is too short to hold {width} x {height} pixels")));
         }
         if decoder.total_bytes() > 4 * MAX_PIXELS {
             bail!(

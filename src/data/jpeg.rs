@@ -31,6 +31,12 @@ pub(super) fn is_whole(bytes: &[u8]) -> bool {
     }
 }
 
+/// Each block of 8 x 8 takes a bit at least, in planes that together have half of the pixels or more. The decoder
+/// would make up the missing blocks, which for a false size takes many seconds.
+pub(super) fn most_pixels(bytes: &[u8]) -> u64 {
+    bytes.len() as u64 * 8 * 64 * 2
+}
+
 /// The marker and the body of each segment before the first scan.
 fn segments(bytes: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     let mut rest = bytes.get(2..).unwrap_or_default();

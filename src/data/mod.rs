@@ -18,7 +18,7 @@ mod idx;
 mod image;
 pub(crate) mod jpeg;
 mod mapped;
-mod npy;
+pub(crate) mod npy;
 mod npz;
 mod pairs;
 mod pcm;

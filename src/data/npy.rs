@@ -9,9 +9,10 @@ use crate::{DType, Result};
 
 pub const MAGIC: &[u8; 6] = b"\x93NUMPY";
 
-/// A header for 8 dimensions takes under 300 bytes.
+/// A header for the most dimensions takes under 500 bytes.
 const MAX_HEADER_BYTES: usize = 1 << 16;
 
+/// Reads a whole file.
 pub fn read(reader: &mut dyn Read) -> Result<Array> {
     let header = header(reader)?;
     read_array(reader, header)
@@ -72,6 +73,13 @@ fn encoding(text: &str) -> Result<Encoding> {
         _ => return Err(refuse(&format!("values of type {descr:?}"))),
     };
     Ok(Encoding { kind, size: usize::from(size - b'0'), big_endian: descr.starts_with('>') })
+}
+
+/// The content of the array's file.
+pub fn to_bytes(array: &Array) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    write(&mut bytes, array).expect("writing to memory cannot fail");
+    bytes
 }
 
 pub fn write(writer: &mut dyn Write, array: &Array) -> io::Result<()> {

@@ -2,10 +2,11 @@
 
 use std::io::{self, Read};
 
-use super::array::{MAX_RANK, element_count};
+use super::array::element_count;
 use super::{Array, mapped};
 use crate::error::{bail, error};
 use crate::graph::Buffer;
+use crate::tensor::MAX_RANK;
 use crate::{DType, Error, Result};
 
 /// The most bytes that one array may take.

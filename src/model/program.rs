@@ -9,10 +9,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{bail, error};
+use crate::tensor::MAX_RANK;
 use crate::{DType, Result};
 
-/// The most dimensions that a file may give a tensor.
-pub const MAX_RANK: usize = 16;
 /// The most elements that a file may give a tensor. Kernels index with 32 bits.
 pub const MAX_ELEMENTS: usize = i32::MAX as usize;
 

@@ -25,6 +25,9 @@ use crate::Tensor;
 use crate::nn::{Module, Visitor};
 
 /// Updates parameters from their gradients. Clones are handles to the same optimizer.
+///
+/// An optimizer of your own that has state overrides [`state_dict`](Self::state_dict) and
+/// [`load_state_dict`](Self::load_state_dict), so that checkpoints hold it.
 pub trait Optimizer: Send + Sync {
     /// Its parameters, with their rates and state.
     fn groups(&self) -> &[Group];

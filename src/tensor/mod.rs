@@ -49,7 +49,7 @@ pub use args::{Axes, Operand, Pair, Size};
 pub(crate) use args::{Term, sealed};
 pub use attention::AttentionOptions;
 pub(crate) use binding::Trace;
-pub(crate) use check::{checked, ensure, mistake};
+pub(crate) use check::{MAX_RANK, checked, ensure, mistake};
 pub use compiled::{Compiled, Outputs, compile};
 pub use context::{autocast, no_grad};
 pub(crate) use context::{records_gradients, uniformly};

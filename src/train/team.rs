@@ -9,7 +9,7 @@ use super::cluster::{Link, Parcel};
 use super::fit::Settings;
 use super::{Cluster, Scores};
 use crate::compile::Usage;
-use crate::data::{Dataset, Share};
+use crate::data::{Array, Dataset, Share, npy};
 use crate::error::bail;
 use crate::optim::Group;
 use crate::tensor::{Origin, capture, checked, rng_state, set_rng_state};
@@ -17,6 +17,7 @@ use crate::{DType, Error, Result, Tensor, no_grad};
 
 /// How many samples, spread over a data set, the ranks compare.
 const COMPARED_SAMPLES: usize = 16;
+const ROWS_AT_ONCE: usize = 32;
 
 pub struct Team {
     pub link: Arc<Link>,
@@ -82,7 +83,8 @@ impl Team {
         let others: Vec<_> = trained.into_iter().filter(|one| shared.iter().all(|own| own.id() != one.id())).collect();
         shared.extend(others);
         shared.extend(update.optimizer.state_dict().into_iter().map(|(_, tensor)| tensor));
-        shared.iter().filter(|tensor| tensor.is_filled()).try_for_each(|tensor| team.broadcast(tensor))?;
+        shared.retain(Tensor::is_filled);
+        team.broadcast(&shared)?;
         Ok(Some(team))
     }
 
@@ -105,29 +107,21 @@ impl Team {
         }
     }
 
-    /// A tensor that is right already keeps its memory, which may be a mapped file.
-    fn broadcast(&self, tensor: &Tensor) -> Result<()> {
-        let own = match tensor.dtype().is_float() {
-            true => bytemuck::cast_slice(&tensor.to_dtype(DType::F32).to_vec::<f32>()?).to_vec(),
-            false => bytemuck::cast_slice(&tensor.to_dtype(DType::I64).to_vec::<i64>()?).to_vec(),
-        };
-        let checksum = crc32fast::hash(&own).to_le_bytes();
-        if !self.any(self.link.broadcast(checksum.into())? != checksum)? {
-            return Ok(());
-        }
-        let given = self.link.broadcast(own.clone())?;
-        if given != own {
-            let given = match tensor.dtype().is_float() {
-                true => Tensor::from_vec(
-                    given.as_chunks().0.iter().copied().map(f32::from_ne_bytes).collect(),
-                    tensor.shape(),
-                ),
-                false => Tensor::from_vec(
-                    given.as_chunks().0.iter().copied().map(i64::from_ne_bytes).collect(),
-                    tensor.shape(),
-                ),
-            };
-            no_grad(|| tensor.assign(&given));
+    /// Gives each rank the values of rank 0. A tensor that is right already keeps its memory, which may be a mapped file.
+    fn broadcast(&self, tensors: &[Tensor]) -> Result<()> {
+        let bytes = |tensor: &Tensor| Array::from_tensor(tensor).map(|array| npy::to_bytes(&array));
+        let own = tensors.iter().map(|tensor| Ok(crc32fast::hash(&bytes(tensor)?).to_le_bytes()));
+        let own: Vec<[u8; 4]> = own.collect::<Result<_>>()?;
+        let first = self.link.broadcast(own.concat())?;
+        let differs: Vec<bool> = own.iter().zip(first.chunks(4)).map(|(own, first)| own != first).collect();
+        let mut votes: Vec<f64> = differs.iter().copied().map(f64::from).collect();
+        self.link.total(&mut votes)?;
+        for ((tensor, differs), _) in tensors.iter().zip(differs).zip(votes).filter(|&(_, votes)| votes > 0.0) {
+            let given = self.link.broadcast(if self.link.rank == 0 { bytes(tensor)? } else { Vec::new() })?;
+            if differs {
+                let given = npy::read(&mut &given[..])?.into_tensor();
+                no_grad(|| tensor.assign(&given));
+            }
         }
         Ok(())
     }
@@ -222,12 +216,17 @@ fn set_elements(tensors: &[Tensor], mut all: &[f32]) {
 fn describe(data: &Dataset) -> Result<String> {
     let mut checksum = crc32fast::Hasher::new();
     let mut add = |values: Vec<f32>| checksum.update(bytemuck::cast_slice(&values));
-    let stride = if data.is_stored() { 1 } else { data.len().div_ceil(COMPARED_SAMPLES) };
-    for row in 0..data.len() {
-        add(data.targets().select(&[row], DType::F32).to_vec());
-        if row.is_multiple_of(stride) {
+    let rows: Vec<usize> = (0..data.len()).collect();
+    for rows in rows.chunks(ROWS_AT_ONCE) {
+        add(data.targets().select(rows, DType::F32).to_vec());
+        if data.is_stored() {
+            add(data.select(rows)?.to_vec());
+        }
+    }
+    if !data.is_stored() {
+        for &row in rows.iter().step_by(data.len().div_ceil(COMPARED_SAMPLES).max(1)) {
             let input = data.select(&[row])?;
-            if data.is_stored() || input == data.select(&[row])? {
+            if input == data.select(&[row])? {
                 add(input.to_vec());
             }
         }

@@ -57,8 +57,9 @@ fn full_range_yuv_is_read_when_named_or_once_it_shows() {
 fn known_fault_picamera2_s_rgb888_is_blue_first() {
     let folder = mirror(Tensor::zeros(&[1, 3, 1, 2]), &[]);
     fs::write(folder.path("frames"), [10, 20, 30, 40, 50, 60, 0, 0].repeat(3)).unwrap();
-    let planes =
-        |format| output(&folder, &format!("frames --frame-size 2x1 --stride 8 --range 1 --format {format}")).to_vec();
+    let planes = |format| {
+        output(&folder, &format!("frames --frame-size 2x1 --stride 8 --range 1 --frame-format {format}")).to_vec()
+    };
     assert_near(&planes("RGB888"), &[30.0, 60.0, 20.0, 50.0, 10.0, 40.0].repeat(3), 0.0, "RGB888");
     assert_near(&planes("rgb"), &[10.0, 40.0, 20.0, 50.0, 30.0, 60.0].repeat(3), 0.0, "rgb");
 }

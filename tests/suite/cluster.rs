@@ -14,7 +14,7 @@ mod ranks {
     use std::io::{BufRead, BufReader};
     use std::process::{Command, Output, Stdio};
 
-    use drupe::data::{Array, Npz, digits};
+    use drupe::data::{Array, Image, Npz, digits};
     use drupe::model::Model;
     use drupe::nn::Module;
     use nix::sys::signal::{Signal, kill};
@@ -88,6 +88,14 @@ mod ranks {
             assert!((sent / (190_410.0 * 8.0 * (1.0 - 1.0 / ranks as f64)) - 1.0).abs() < 0.001, "{sent}");
             assert_eq!(fs::read_dir(folder.path("1")).unwrap().count(), 0);
         }
+    }
+
+    #[test]
+    fn all_ranks_set_out_from_the_weights_of_the_first() {
+        let (folder, words) = (Folder::new(), format!("{SGD} --model mlp --hidden 32 --steps 3 --no-shuffle"));
+        folder.text(&words);
+        succeeded(&mut launch(&folder, &[&words, &words, &format!("{words} --seed 1")]));
+        assert!(gap(&folder) < 1e-4, "{}", gap(&folder));
     }
 
     #[test]
@@ -174,7 +182,7 @@ mod ranks {
     }
 
     #[test]
-    fn a_folder_is_shared_and_its_results_come_in_order() {
+    fn files_are_shared_and_their_results_come_in_order() {
         let (folder, data) = (Folder::with_model(), digits().train);
         let names: Vec<String> = (0..5).map(|row| format!("{}/{row}.npy", folder.path("").display())).collect();
         names.iter().enumerate().for_each(|(row, name)| data.select(&[row]).unwrap().save(name).unwrap());
@@ -192,5 +200,23 @@ mod ranks {
             file.read(&file.names()[0].clone()).unwrap()
         });
         assert_eq!(a, b);
+    }
+
+    #[test]
+    fn a_folder_is_shared_and_scored_as_a_whole() {
+        let folder = Folder::with_model();
+        for at in 0..5u8 {
+            let class = folder.path(&format!("set/{}", at % 2));
+            fs::create_dir_all(&class).unwrap();
+            Image::from_rgb(8, 8, vec![at * 60; 192]).unwrap().save(class.join(format!("{at}.png"))).unwrap();
+        }
+        let words = format!("run {} {} --json", folder.path("m.drupe").display(), folder.path("set").display());
+        let Output { stdout, stderr, .. } = launch(&folder, &[&*words; 2]).output().unwrap();
+        let [shared, notes] = [stdout, stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        assert!(!notes.contains("alone"), "{notes}");
+        let inputs = |text: &str| Vec::from_iter(events(text, "result").iter().map(|result| result["input"].clone()));
+        let alone = folder.text(&words);
+        assert_eq!((inputs(&shared).len(), inputs(&shared)), (5, inputs(&alone)));
+        assert_eq!(events(&shared, "summary"), events(&alone, "summary"));
     }
 }

@@ -103,7 +103,7 @@ fn bad_files_name_their_fault() {
         (shaped("(1000000,)"), "cut short"),
         (shaped("(4294967296, 4294967296)"), "limit of 4 TiB"),
         (shaped("(0, 4294967296, 4294967296)"), "limit of 4 TiB"),
-        (shaped("(1, 1, 1, 1, 1, 1, 1, 1, 1)"), "the limit is 8"),
+        (shaped(&format!("({})", "1, ".repeat(17))), "the limit is 16"),
         (shaped("(-1,)"), "no valid shape"),
         (idx(&[2], &[1, 2, 3]), "holds more than"),
         (bad_checksum, "checksum"),

@@ -103,6 +103,15 @@ fn rare_kinds_of_jpeg_and_png_are_decoded_and_other_formats_are_named() {
 }
 
 #[test]
+fn a_jpeg_that_claims_more_pixels_than_it_can_hold_is_refused() {
+    let mut bytes = fs::read(fixture("cmyk.jpg")).unwrap();
+    let header = bytes.windows(2).position(|marker| marker == [0xff, 0xc0]).unwrap();
+    bytes[header + 5..][..4].copy_from_slice(&[0x31, 0x2d, 0x46, 0x00]);
+    let error = Image::decode(&bytes).unwrap_err().to_string();
+    assert!(error.contains("too short to hold 17920 x 12589 pixels"), "{error}");
+}
+
+#[test]
 fn each_stored_recipe_gives_the_bytes_of_torchvision_or_ultralytics() {
     let (noise, names) = (Image::open(fixture("noise.png")).unwrap(), Npz::open(fixture("expected.npz")).unwrap());
     let recipes: Vec<_> = names.names().iter().filter(|name| name.starts_with("size=")).collect();

@@ -65,15 +65,20 @@ lint_python() {
 }
 
 stage_lint() {
+  local feature
+  [[ $(project_files | grep -zc '^[^.].*/Cargo\.toml$') == 0 ]] || fail "a second crate would break cargo install --git"
   lint_shell
   lint_python
   install_rust_linters
   show cargo fmt --check
-  show rustfmt --check --edition 2024 fuzz/parsers.rs
+  show rustfmt --check --edition 2024 .fuzz/parsers.rs
   install_packages libopenmpi-dev libclang-dev
   show cargo clippy --locked --all-targets --all-features -- -D warnings
-  show cargo clippy --locked --lib --no-default-features -- -D warnings
-  show cargo clippy --manifest-path fuzz/Cargo.toml -- -D warnings
+  # Each other feature takes in one or all of these.
+  for feature in "" vulkan import data; do
+    show cargo clippy --locked --lib --no-default-features --features "$feature" -- -D warnings
+  done
+  show cargo clippy --manifest-path .fuzz/Cargo.toml -- -D warnings
   RUSTDOCFLAGS="-D warnings" show cargo doc --locked --lib --no-deps --all-features
   show tools/api
   if is_x86; then

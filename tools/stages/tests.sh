@@ -95,12 +95,17 @@ stage_gpu() {
 }
 
 stage_arm() {
-  local pi4=()
+  local pi4=() code=0
   if is_x86; then pi4=(env PI5_CPU=cortex-a72 tools/pi5 cpu); fi
   export DRUPE_TEST_GPU=0
   build_for_arm
   run_tests "${arm_cargo[@]}" test --locked --lib --no-default-features -- backend::
   run_tests "${arm_cargo[@]}" test --locked --test suite -- "${kernel_tests[@]}"
+  # This is the only build without MPI.
+  OMPI_COMM_WORLD_SIZE=4 "${pi4[@]}" "$arm_drupe" train -o "$scratch/m.drupe" 2>"$scratch/mpi.log" || code=$?
+  if ((code != 1)) || ! grep -q -e '--features cluster' "$scratch/mpi.log"; then
+    fail "one of several copies without MPI gave status $code: $(cat "$scratch/mpi.log")"
+  fi
   show "${pi4[@]}" "$arm_drupe" train --steps 2 -o "$scratch/m.drupe"
   show "${pi4[@]}" "$arm_drupe" bench --quick --device cpu --board pi4
   [[ -s $scratch/m.drupe ]] || fail "training wrote no model"

@@ -12,8 +12,9 @@ use super::wire::fields;
 use crate::error::{bail, error};
 use crate::graph::Buffer;
 use crate::model::file;
-use crate::model::program::{MAX_RANK, element_count};
+use crate::model::program::element_count;
 use crate::model::weights::storage::{Budget, Encoding, View, damaged, mapped};
+use crate::tensor::MAX_RANK;
 use crate::{Result, Tensor};
 
 /// What one of ONNX's numbers for element types stands for.

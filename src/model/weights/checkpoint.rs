@@ -6,7 +6,7 @@ use super::pickle::{Object, Pickle, Ref};
 use super::storage::{Encoding, View, damaged};
 use crate::Result;
 use crate::error::{bail, error};
-use crate::model::program::MAX_RANK;
+use crate::tensor::MAX_RANK;
 
 const MAX_DEPTH: usize = 32;
 const MAX_NAME: usize = 1024;

@@ -40,9 +40,9 @@ enum Colours {
 #[command(next_help_heading = "A camera (INPUT is - for stdin, a FIFO or a file)")]
 pub struct CameraFlags {
     /// The kind of frames [default: yuv420 with --frame-size, else mjpeg].
-    #[arg(long, ignore_case = true)]
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
     #[arg(requires_ifs = [("yuv420", "frame_size"), ("rgb", "frame_size"), ("bgr", "frame_size")])]
-    format: Option<Format>,
+    frame_format: Option<Format>,
     /// The width and height of raw frames, such as 640x480.
     #[arg(long, value_name = "WxH", value_parser = lengths)]
     frame_size: Option<(usize, Option<usize>)>,
@@ -60,11 +60,11 @@ pub struct CameraFlags {
 impl CameraFlags {
     /// Whether the flags say that the inputs are streams.
     pub fn given(&self) -> bool {
-        self.format.is_some() || self.frame_size.is_some()
+        self.frame_format.is_some() || self.frame_size.is_some()
     }
 
     pub fn open(&self, path: &Path) -> Result<Frames> {
-        let (pixels, (width, height)) = match (self.format, self.frame_size) {
+        let (pixels, (width, height)) = match (self.frame_format, self.frame_size) {
             (Some(Format::Mjpeg), _) | (None, None) => return Frames::open(path, None),
             (_, None) => refuse!("raw frames need their size, such as --frame-size 640x480"),
             (Some(Format::Yuv420) | None, Some(size)) => (PixelFormat::Yuv420, size),
@@ -93,7 +93,7 @@ impl CameraFlags {
         let prepared = frames.map(move |frame| {
             let frame = frame?;
             if let Some(format) = frame.format {
-                say(format!("note: reading {format} (--format, --stride and --colour-space change this)"));
+                say(format!("note: reading {format} (--frame-format, --stride and --colour-space change this)"));
             }
             lens.sample(&origin, frame.image, Some((frame.number, frame.dropped)), &port)
         });
@@ -116,7 +116,7 @@ impl CameraFlags {
         }
         if count == 0 {
             refuse!(
-                "{} has no whole frame; give MJPEG, or raw frames with their --frame-size and --format",
+                "{} has no whole frame; give MJPEG, or raw frames with their --frame-size and --frame-format",
                 path.display()
             );
         }

@@ -4,10 +4,9 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use drupe::data::Array;
 use drupe::internal::ranks::{agree, gather};
 use drupe::train::Cluster;
-use drupe::{DType, Error, ErrorKind, Result};
+use drupe::{Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 
 use super::feed::{Job, say};
@@ -20,36 +19,13 @@ use crate::{console, ranks};
 pub struct Harvest {
     /// What it would have printed, and whether each line is a result.
     pub lines: Vec<(bool, String)>,
-    /// The batches of each output.
-    pub outputs: Vec<Vec<Packed>>,
+    /// The batches of each output, as `.npy` files.
+    pub outputs: Vec<Vec<Vec<u8>>>,
     /// The rows of a table, with its head.
     pub rows: Vec<Vec<String>>,
     pub tally: Tally,
     /// The files that could not be read.
     pub failed: usize,
-}
-
-/// An array's shape, the position of its type in `DTYPES`, and its elements.
-#[derive(Serialize, Deserialize)]
-pub struct Packed(Vec<usize>, usize, Vec<f32>, Vec<i64>);
-
-const DTYPES: [DType; 6] = [DType::F32, DType::F16, DType::I64, DType::I32, DType::U8, DType::Bool];
-
-impl Packed {
-    pub fn new(array: &Array) -> Self {
-        let dtype = DTYPES.iter().position(|&dtype| dtype == array.dtype()).unwrap_or(0);
-        match DTYPES[dtype].is_float() {
-            true => Self(array.shape().to_vec(), dtype, array.to_vec(), Vec::new()),
-            false => Self(array.shape().to_vec(), dtype, Vec::new(), array.to_vec()),
-        }
-    }
-
-    pub fn unpack(self) -> Result<Array> {
-        let Self(shape, dtype, floats, integers) = self;
-        let (dtype, row) = (DTYPES[dtype], [1, floats.len() + integers.len()]);
-        let array = if dtype.is_float() { Array::from_vec(floats, &row) } else { Array::from_vec(integers, &row) };
-        array?.select(&[0], dtype).reshape(&shape)
-    }
 }
 
 /// The cluster, if its ranks can share these jobs.

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use drupe::data::{Array, Npz};
+use drupe::internal::{read_npy, to_npy};
 use drupe::model::Port;
 use drupe::{DType, Result};
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,7 @@ use super::Run;
 use super::canvas::Canvas;
 use super::csv::Sheet;
 use super::feed::Samples;
-use super::sharing::{Harvest, Packed};
+use super::sharing::Harvest;
 use super::show::{self, Place};
 use super::sights::{Sights, Task};
 use crate::console;
@@ -143,7 +144,7 @@ impl<'a> Sink<'a> {
 
     /// What has been kept, for rank 0.
     pub fn harvest(&mut self, failed: usize) -> Harvest {
-        let outputs = self.kept.iter().map(|batches| batches.iter().map(Packed::new).collect()).collect();
+        let outputs = self.kept.iter().map(|batches| batches.iter().map(to_npy).collect()).collect();
         let rows = self.sheet.take().map(Sheet::into_rows).unwrap_or_default();
         Harvest { outputs, rows, tally: self.tally, failed, ..Harvest::default() }
     }
@@ -151,7 +152,7 @@ impl<'a> Sink<'a> {
     /// Adds what another rank has kept.
     pub fn add(&mut self, Harvest { outputs, rows, tally, .. }: Harvest) -> Result<()> {
         for (kept, batches) in self.kept.iter_mut().zip(outputs) {
-            kept.extend(batches.into_iter().map(Packed::unpack).collect::<Result<Vec<_>>>()?);
+            kept.extend(batches.iter().map(|bytes| read_npy(&mut &bytes[..])).collect::<Result<Vec<_>>>()?);
         }
         self.tally.samples += tally.samples;
         self.tally.right += tally.right;

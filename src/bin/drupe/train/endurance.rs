@@ -84,10 +84,10 @@ impl EnduranceFlags {
     }
 }
 
-/// Adds the way on to the error of a run that was interrupted.
+/// Adds the way on to the error of a run that was broken off after it had begun.
 pub fn with_advice(fault: Error) -> Error {
     match fault.kind() {
-        ErrorKind::Interrupted | ErrorKind::Cluster if fault.to_string().contains(" after step ") => {
+        ErrorKind::Interrupted | ErrorKind::Cluster => {
             Error::new(fault.kind(), format!("{fault}; to go on, run it again with --resume"))
         }
         _ => fault,
