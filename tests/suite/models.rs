@@ -17,6 +17,7 @@ mod aten;
 pub mod damage;
 mod onnx_ops;
 mod signal;
+mod splits;
 mod traced;
 
 fn fixture(name: &str) -> PathBuf {

@@ -93,6 +93,16 @@ fn functions_and_branches_match_the_reference() {
     assert_eq!(model.run(&[&Tensor::ones(&[2, 1, 9])]).unwrap()[1].shape(), [2, 9]);
 }
 
+/// Softmax's default axes changed with opset 13, which is neither the first import nor the last.
+#[test]
+fn the_highest_of_several_opsets_holds_in_a_graph_and_in_a_function() {
+    let outputs = load("imports").run(&[&recorded("onnx", "imports", "input")[0].1]).unwrap();
+    assert_eq!(outputs.len(), 2);
+    for output in &outputs {
+        assert_near(&values(output), &values(&recorded("onnx", "imports", "output")[0].1));
+    }
+}
+
 #[test]
 fn external_data_and_ultralytics_properties_are_read() {
     let mut model = load("external");
@@ -166,10 +176,11 @@ fn cut_and_mutated_files_never_panic() {
     }
 }
 
-/// A protobuf field of under 2 MiB, with a number below 16.
+/// A protobuf field of under 2 MiB, with a number below 32.
 fn field(number: u8, body: impl AsRef<[u8]>) -> Vec<u8> {
+    let key = [number << 3 | 2, 1];
     let len = [0, 7, 14].map(|shift| (body.as_ref().len() >> shift) as u8 & 0x7f);
-    [&[number << 3 | 2, len[0] | 0x80, len[1] | 0x80, len[2]][..], body.as_ref()].concat()
+    [&key[..=usize::from(number >> 4)], &[len[0] | 0x80, len[1] | 0x80, len[2]], body.as_ref()].concat()
 }
 
 fn node(op: &str, inputs: &[&str], output: &str, attributes: &[Vec<u8>]) -> Vec<u8> {
@@ -177,17 +188,26 @@ fn node(op: &str, inputs: &[&str], output: &str, attributes: &[Vec<u8>]) -> Vec<
     field(1, [inputs, field(2, output), field(4, op), attributes.concat()].concat())
 }
 
-/// An attribute of the kind 2 (an integer, in field 3), 3 (a text, in field 4) or 7 (integers, in field 8).
+/// A local function with the result `b`.
+fn function(name: &str, parameters: &[&str], nodes: &[Vec<u8>]) -> Vec<u8> {
+    let parameters = parameters.iter().flat_map(|name| field(4, name)).collect();
+    // A node has another key here than in a graph.
+    let nodes = nodes.iter().flat_map(|node| [&[7 << 3 | 2], &node[1..]].concat()).collect();
+    field(25, [field(1, name), parameters, field(5, "b"), nodes].concat())
+}
+
+/// An attribute of the kind 2 (an integer, in field 3), 3 (a text, in field 4), 4 (a tensor, in field 5), 5 (a graph,
+/// in field 6) or 7 (integers, in field 8).
 fn attribute(name: &str, kind: u8, value: Vec<u8>) -> Vec<u8> {
     field(5, [field(1, name), value, vec![0xa0, 0x01, kind]].concat())
 }
 
-/// Why a graph from `x`, of the shape [1, 1, 65536], to `y` does not load.
-fn refusal(nodes: &[Vec<u8>]) -> String {
+/// Loads a graph from `x`, of the shape [1, 1, 65536], to `y`.
+fn load_graph(nodes: &[Vec<u8>], functions: &[Vec<u8>]) -> drupe::Result<Model> {
     let dims = [field(1, [8u8, 1]), field(1, [8u8, 1]), field(1, [8u8, 0x80, 0x80, 4])].concat();
     let x = [field(1, "x"), field(2, field(1, [vec![8u8, 1], field(2, dims)].concat()))].concat();
     let graph = [nodes.concat(), field(11, x), field(12, field(1, "y"))].concat();
-    load_bytes(&[vec![8u8, 8], field(7, graph), field(8, [0x10u8, 17])].concat()).unwrap_err().to_string()
+    load_bytes(&[vec![8u8, 8], field(7, graph), field(8, [0x10u8, 17]), functions.concat()].concat())
 }
 
 #[test]
@@ -209,7 +229,77 @@ fn a_small_graph_cannot_ask_for_endless_work() {
         (vec![node("Einsum", &["x"; 65], "y", &[equation])], "at most 64 operands"),
         (vec![node("MaxPool", &["x"], "y", &pool)], "the limit is 16777216"),
     ] {
-        let error = refusal(&nodes);
+        let error = load_graph(&nodes, &[]).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn a_long_name_counts_again_with_each_call_of_its_function() {
+    let long = "n".repeat(900 << 10);
+    let relu = |output: &str, attributes: &[Vec<u8>]| node("Relu", &["a"], output, attributes);
+    let with_nodes = |nodes: &[Vec<u8>]| function("F", &["a"], &[nodes, &[relu("b", &[])]].concat());
+    let with_branch = |graph: Vec<u8>| {
+        let branches = [attribute("then_branch", 5, field(6, graph)), attribute("else_branch", 5, field(6, []))];
+        with_nodes(&[node("If", &["a"], "c", &branches)])
+    };
+    // The calls of `Filler` come close to the limit in little time, and those of `F` decide. Nothing uses the results.
+    let filler = function("Filler", &["a"], &[relu("b", &[attribute(&long, 2, vec![])])]);
+    let mut nodes = [vec![node("Filler", &["x"], "u", &[]); 570], vec![node("F", &["x"], "u", &[]); 20]].concat();
+    nodes.push(node("Relu", &["x"], "y", &[]));
+    let places = |name: &str| {
+        [
+            ("a parameter", function("F", &["a", name], &[relu("b", &[])])),
+            ("a value", with_nodes(&[relu(name, &[])])),
+            ("an op", with_nodes(&[node(name, &["a"], "c", &[])])),
+            ("an attribute", with_nodes(&[relu("c", &[attribute(name, 2, vec![])])])),
+            ("a reference", with_nodes(&[relu("c", &[attribute("alpha", 2, field(21, name))])])),
+            ("a branch's weight", with_branch(field(5, field(8, name)))),
+        ]
+    };
+    for ((place, short), (_, long)) in places("n").into_iter().zip(places(&long)) {
+        assert_eq!(load_graph(&nodes, &[filler.clone(), short]).expect(place).outputs()[0].name(), "y");
+        let error = load_graph(&nodes, &[filler.clone(), long]).expect_err(place).to_string();
+        assert!(error.contains("over 4194304 nodes, names and attributes"), "{place}: {error}");
+    }
+}
+
+#[test]
+fn a_constant_counts_again_with_each_call_of_its_function() {
+    // One float, with 1 MiB of documentation.
+    let one = [vec![0x10, 1], field(9, 1f32.to_le_bytes()), field(12, vec![b' '; 1 << 20])].concat();
+    let body =
+        [node("Constant", &[], "c", &[attribute("value", 4, field(5, one))]), node("Add", &["a", "c"], "b", &[])];
+    let chain = |calls: usize| {
+        let names: Vec<_> =
+            ["x".into()].into_iter().chain((1..calls).map(|at| at.to_string())).chain(["y".into()]).collect();
+        let nodes: Vec<_> = names.windows(2).map(|pair| node("Next", &[&pair[0]], &pair[1], &[])).collect();
+        load_graph(&nodes, &[function("Next", &["a"], &body)])
+    };
+    assert_eq!(values(&chain(90).unwrap().run(&[&Tensor::zeros(&[1, 1, 65536])]).unwrap()[0]), vec![90.0; 65536]);
+    let error = chain(100).unwrap_err().to_string();
+    assert!(error.contains("a constant") && error.contains("over 32 times its size"), "{error}");
+}
+
+/// Padding lets a window be far wider than its operand, and the evaluator of constants would visit all of it.
+#[test]
+fn a_wide_window_is_not_evaluated_while_loading() {
+    // A float of the shape [1, 1, 1].
+    let one = [field(1, [1u8; 3]), vec![0x10, 1], field(9, 1f32.to_le_bytes())].concat();
+    let expanded = |kernel: [u8; 2], pad: [u8; 2]| {
+        let window = [attribute("kernel_shape", 7, field(8, kernel)), attribute("pads", 7, field(8, pad.repeat(2)))];
+        let nodes = [
+            node("Constant", &[], "one", &[attribute("value", 4, field(5, &one))]),
+            node("MaxPool", &["one"], "pooled", &window),
+            node("Cast", &["pooled"], "whole", &[attribute("to", 2, vec![0x18, 7])]),
+            node("Constant", &[], "flat", &[attribute("value_ints", 7, field(8, [1u8]))]),
+            node("Reshape", &["whole", "flat"], "sizes", &[]),
+            node("Expand", &["x", "sizes"], "y", &[]),
+        ];
+        load_graph(&nodes, &[])
+    };
+    // Kernels of 1023 and 1025, with pads of 511 and 512.
+    assert_eq!(expanded([0xff, 7], [0xff, 3]).unwrap().outputs()[0].example_shape(), [1, 1, 65536]);
+    let error = expanded([0x81, 8], [0x80, 4]).unwrap_err().to_string();
+    assert!(error.contains("must follow from shapes and constants"), "{error}");
 }

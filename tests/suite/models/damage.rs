@@ -28,7 +28,7 @@ fn resealed(mut bytes: Vec<u8>) -> Vec<u8> {
 }
 
 /// A .pt2 fixture with the entry whose name ends in `suffix` changed, and valid checksums.
-fn edited(name: &str, suffix: &str, mut edit: impl FnMut(&mut Vec<u8>)) -> Vec<u8> {
+pub(super) fn edited(name: &str, suffix: &str, mut edit: impl FnMut(&mut Vec<u8>)) -> Vec<u8> {
     let mut source = zip::ZipArchive::new(Cursor::new(bytes_of(name))).unwrap();
     let mut target = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for index in 0..source.len() {
@@ -115,6 +115,12 @@ fn a_program_that_does_not_fit_together_names_the_layer() {
         load_bytes(&replaced("model.json", r#""groups", "arg": {"as_int": 2"#, r#""groups", "arg": {"as_int": 3"#));
     let error = model.unwrap().run(&[&Tensor::zeros(&[1, 2, 11, 13])]).unwrap_err().to_string();
     assert!(error.contains("conv2d in layer conv"), "{error}");
+}
+
+#[test]
+fn a_layer_whose_path_has_commas_is_named_in_full() {
+    let error = Model::load(fixture("sliced.pt2")).unwrap_err().to_string();
+    assert!(error.contains("special_bessel_j0, in layer layers.slice(1, None, None).0"), "{error}");
 }
 
 #[test]

@@ -61,3 +61,16 @@ fn attention_matches_the_reference() {
 fn recurrent_layers_match_onnxruntime() {
     check("recurrent");
 }
+
+/// A mask of one column holds for every key in opset 23. From opset 24 on, it hides all but the first.
+#[test]
+fn a_narrow_mask_follows_the_opset() {
+    check("masks_23");
+    check("masks_24");
+}
+
+/// Quantising with a `precision`, dequantising to the type 0, and normalising over an empty list of axes.
+#[test]
+fn rare_attributes_match_the_reference() {
+    check("attributes");
+}
