@@ -85,7 +85,8 @@ drupe_status drupe_model_set_labels(drupe_model *model, const char *const *label
 drupe_status drupe_model_set_precision(drupe_model *model, const char *precision);
 /* Makes a batch of one from a U8 picture of shape [height, width, 3 or 4], whose fourth byte is ignored. picamera2's
  * RGB888 and XRGB8888 need `bgr`. A null recipe is the model's own, or else stretches the picture and scales it from 0
- * to 1. "imagenet" is torchvision's, and the model keeps a recipe that it is given. */
+ * to 1. "imagenet" is torchvision's, and the model keeps a recipe that it is given. A model that takes integers gets the
+ * bytes unscaled. */
 drupe_status drupe_model_prepare(drupe_model *model, const drupe_tensor *picture, int32_t bgr, const char *recipe,
                                  drupe_tensor **input);
 /* Runs in eval mode, and makes a tensor for each output. The first run for a shape compiles a plan. */

@@ -17,6 +17,9 @@ var<immediate> launch: Launch;
 // Where this workgroup's addresses start in the table.
 var<private> entry: u32;
 
+// Whether this lane only keeps the others company, so that its values mean nothing.
+var<private> is_idle: bool;
+
 fn word(number: u32) -> u32 {
     return table[entry + number];
 }
@@ -25,8 +28,10 @@ fn check_index(index: i32, limit: u32) -> i32 {
     if index >= 0 && u32(index) < limit {
         return index;
     }
-    atomicStore(&status[launch.status + 1u], 1u);
-    atomicStore(&status[launch.status + 2u], limit);
+    if !is_idle {
+        atomicStore(&status[launch.status + 1u], 1u);
+        atomicStore(&status[launch.status + 2u], limit);
+    }
     return 0;
 }
 

@@ -3,10 +3,11 @@
 {{bases}}
 let slice = lane / {{slice_stride}} % {{slices}};
 let wanted = group * {{rows_per_group}} + lane / {{row_stride}} % {{rows_per_group}};
-let steps = select(0u, {{steps}}, wanted < {{rows}});
+is_idle = wanted >= {{rows}};
+let steps = select({{steps}}, 0u, is_idle);
 let row = min(wanted, {{rows}} - 1u);
 {{position}}
 {{passes}}
-if wanted < {{rows}} && slice == 0u {
+if !is_idle && slice == 0u {
     {{stores}}
 }

@@ -9,14 +9,15 @@ use crate::backend::cpu::{Cpu, Isa};
 #[cfg(feature = "vulkan")]
 pub use crate::backend::vulkan::{AdapterInfo, adapters, on_compiling, set_completion_check};
 pub use crate::backend::{Phase, Shader, StepInfo, Trial};
-pub use crate::board::{Board, CpuProfile, GpuProfile, Health, System, THROTTLING_CELSIUS, TileShape};
+pub use crate::board::{Board, Health, System, THROTTLING_CELSIUS};
 #[cfg(feature = "data")]
 pub use crate::data::{
     cifar::is_batch as is_cifar, draw::class_colour, encoding::read as read_text, file::Contents, file::is_text,
     folder::SAMPLE_RATE, folder::to_run as files_to_run, frames::Piped, frames::open as open_stream, jpeg::is_mjpeg,
     npy::read as read_npy, npy::to_bytes as to_npy, prefetch::Prefetch,
 };
-pub use crate::device::{Choice, Record, Times, Tuning};
+use crate::device::Choice;
+pub use crate::device::{Record, Times, Tuning};
 pub use crate::draw::{escaped, shortened};
 pub use crate::model::outline::{Estimate, estimate, fused_outline, outline};
 pub use crate::order::Order;
@@ -76,7 +77,7 @@ pub fn vulkan_allocations(device: &Device) -> Option<usize> {
 
 /// The steps of the plan that ran last.
 pub fn steps<const N: usize, O, F>(compiled: &Compiled<N, O, F>, phase: Phase) -> Vec<StepInfo> {
-    compiled.replay.latest().map(|plan| plan.steps(phase)).unwrap_or_default()
+    compiled.replay.steps(phase)
 }
 
 /// The CPU without its vector instructions, as a second opinion on what is too large for the reference evaluator.
@@ -117,7 +118,7 @@ impl Replayer {
 
     /// The steps of the last run.
     pub fn steps(&self) -> Vec<StepInfo> {
-        self.0.latest().map(|plan| plan.steps(Phase::Run)).unwrap_or_default()
+        self.0.steps(Phase::Run)
     }
 }
 

@@ -48,6 +48,11 @@ class Package(unittest.TestCase):
         np.testing.assert_array_equal(self.model.prepare(frame[..., [2, 1, 0, 3]], bgr=True), expected)
         self.assertEqual(expected.shape, (1, 1, 8, 8))
 
+    def test_a_model_of_bytes_gets_them_unscaled(self):
+        frame = np.random.default_rng(0).integers(0, 256, (2, 4, 3), dtype=np.uint8)
+        model = drupe.Model(FIXTURES / "onnx/bytes.onnx")
+        np.testing.assert_array_equal(model(model.prepare(frame)), frame.transpose(2, 0, 1)[None])
+
     def test_a_new_head_learns_at_the_rate_given(self):
         self.model.replace_head(["a", "ü"])
         self.model.set_trainable("*.bias")

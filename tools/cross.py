@@ -10,6 +10,8 @@ import struct
 import subprocess
 from pathlib import Path
 
+from common import CACHE
+
 TARGET = "aarch64-unknown-linux-gnu"
 DRUPE = Path(__file__).resolve().parent.parent
 # Raspberry Pi OS Bookworm's C library, and a Pi 5's pages.
@@ -63,7 +65,7 @@ def open_mpi() -> dict[str, str]:
         raise Refusal(f"a build for a cluster needs more. Run: sudo apt install {' '.join(wanted)}")
     if is_native:
         return {}
-    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "drupe", "openmpi-arm64")
+    root = CACHE / "openmpi-arm64"
     description, libraries = root / "ompi.pc", root / "usr/lib/aarch64-linux-gnu"
     if not description.is_file():
         # Unpacked and not installed, as they would displace this machine's own.

@@ -8,6 +8,8 @@ use crate::graph::{Call, UserShader};
 
 /// The least depth of a workgroup that Vulkan promises.
 const MAX_DEPTH: usize = 64;
+/// V3D allocates the workgroup memory of a whole grid at once, and works out that size in 32 bits.
+const MAX_GRID_SHARED_BYTES: usize = 2 << 30;
 /// In the order of `VkSubgroupFeatureFlags`.
 const SUBGROUP_FEATURES: [&str; 8] =
     ["basic", "vote", "arithmetic", "ballot", "shuffle", "relative shuffle", "clustered", "quad"];
@@ -77,6 +79,14 @@ impl GpuLimits {
                     Input,
                     "its grid has {groups:?} workgroups, and the limit is {max_groups} along each axis; use larger \
                      workgroups, or a grid with more axes"
+                );
+            }
+            let shared_bytes = groups.iter().fold(shader.shared_bytes, |bytes, &count| bytes.saturating_mul(count));
+            if shared_bytes > MAX_GRID_SHARED_BYTES {
+                bail!(
+                    Input,
+                    "its grid has {shared_bytes} bytes of workgroup memory in all, and the limit is \
+                     {MAX_GRID_SHARED_BYTES}; use fewer workgroups, or less in each"
                 );
             }
             let is_large = |shape: &&Vec<usize>| shape.iter().product::<usize>() > max_buffer_bytes / size_of::<u32>();

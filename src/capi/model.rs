@@ -120,11 +120,9 @@ unsafe extern "C" fn drupe_model_set_labels(model: Option<&Handle>, labels: *con
 #[unsafe(no_mangle)]
 extern "C" fn drupe_model_set_precision(model: Option<&Handle>, precision: Text) -> Status {
     guarded(|| {
-        let precision = match precision.get("precision")? {
-            "f32" => Precision::F32,
-            "f16" => Precision::F16,
-            "int8" => Precision::Int8,
-            other => bail!(Input, "there is no precision {other:?}; choose f32, f16 or int8"),
+        let name = precision.get("precision")?;
+        let Some(precision) = Precision::named(name) else {
+            bail!(Input, "there is no precision {name:?}; choose f32, f16 or int8");
         };
         with(model, |state| state.model.set_precision(precision))
     })

@@ -19,12 +19,15 @@ extern "C" fn drupe_model_prepare(
 ) -> Status {
     making(input, || {
         let (image, recipe) = (image_of(needed(picture, "picture")?, bgr != 0)?, recipe.optional("recipe")?);
-        let preprocess = with(model, |state| {
+        let (preprocess, dtype) = with(model, |state| {
             let preprocess = preprocess(&state.model, recipe)?;
             recipe.iter().for_each(|recipe| state.model.metadata_mut().set_text(PREPROCESS, *recipe));
-            Ok(preprocess)
+            Ok((preprocess, state.model.inputs()[0].dtype()))
         })?;
-        Ok(preprocess.apply(&image)?.into_tensor())
+        if dtype.is_float() {
+            return Ok(preprocess.apply(&image)?.into_tensor());
+        }
+        Ok(preprocess.scaling(Scaling::new(1.0)).apply(&image)?.into_tensor().round().to_dtype(dtype))
     })
 }
 
@@ -43,7 +46,6 @@ fn preprocess(model: &Model, asked: Option<&str>) -> Result<Preprocess> {
         bail!(Input, "a picture needs a model whose one input is [batch, 1 or 3, height, width]");
     };
     let preprocess = match asked.or(model.metadata().text(PREPROCESS)) {
-        Some("imagenet") => Preprocess::imagenet(),
         Some(spelt) => spelt.parse()?,
         None => {
             let stored = model.metadata().text(SCALING).map(str::parse).transpose()?;

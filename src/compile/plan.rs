@@ -168,6 +168,10 @@ impl Plan {
 }
 
 impl Conv {
+    pub fn is_depthwise(&self) -> bool {
+        self.groups > 1 && self.groups == self.in_channels && self.groups == self.out_channels
+    }
+
     /// The sizes, and the channel counts, of the image that is read and of the one that is written.
     pub fn sides(&self, backward: bool) -> ([[usize; 2]; 2], [usize; 2]) {
         match backward {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use naga::ScalarKind;
 
-use super::shader::{Interface, Number, Storage};
+use super::interface::{Interface, Number, Storage};
 use crate::backend::GpuLimits;
 use crate::backend::vulkan::Gpu;
 use crate::error::bail;

@@ -4,8 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::arguments::{Arguments, ScalarArgument};
+use super::interface::Interface;
 use super::op::no_backward;
-use super::shader::{self, Interface, Source};
+use super::shader::{self, Source};
 use crate::backend::GpuLimits;
 use crate::board::Board;
 use crate::graph::{Routine, UserShader};

@@ -14,6 +14,8 @@ mod arguments;
 mod event;
 mod expr;
 #[cfg(feature = "vulkan")]
+mod interface;
+#[cfg(feature = "vulkan")]
 mod kernel;
 mod map;
 mod op;

@@ -2,6 +2,7 @@
 
 use super::prefetch::Prefetch;
 use super::{Dataset, Share};
+use crate::tensor::{GAMMA, scramble};
 use crate::{Device, Result, Tensor};
 
 /// An epoch of `(inputs, targets)` batches, from [`Dataset::batches`]. The last one may be short.
@@ -110,10 +111,7 @@ pub(super) fn shuffle(order: &mut [usize], seed: u64, epoch: u64) {
 
 /// The number at `position` in the SplitMix64 sequence of `seed`.
 fn split_mix(seed: u64, position: u64) -> u64 {
-    let mut x = seed.wrapping_add(position.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15));
-    x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-    x ^ (x >> 31)
+    scramble(seed.wrapping_add(position.wrapping_add(1).wrapping_mul(GAMMA)))
 }
 
 impl std::fmt::Debug for Batches {

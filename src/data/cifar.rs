@@ -3,11 +3,10 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use super::idx::file_name;
+use super::listing::{children, file_name};
 use super::raw::cut_short;
 use super::{Array, Dataset, Scaling, Splits, encoding, mapped};
 use crate::error::bail;
-use crate::order::Order as _;
 use crate::{DType, Error, Result};
 
 const PIXELS: usize = 3 * 32 * 32;
@@ -26,9 +25,7 @@ fn record_len(file_len: usize) -> Option<usize> {
 
 /// The training batches of a folder, with its test batch for validation, if it has any.
 pub fn read_folder(folder: &Path) -> Result<Option<Splits>> {
-    let entries = folder.read_dir().map_err(|cause| Error::io("read", folder, &cause))?;
-    let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).filter(|path| is_batch(path)).collect();
-    paths.order_by(Ord::cmp);
+    let paths: Vec<_> = children(folder)?.into_iter().filter(|path| is_batch(path)).collect();
     let part = |starts: &[&str]| {
         let wanted = |path: &&PathBuf| starts.iter().any(|start| file_name(path).starts_with(start));
         let paths: Vec<_> = paths.iter().filter(wanted).cloned().collect();

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use flate2::read::MultiGzDecoder;
 
+use super::listing::file_name;
 use super::raw::{Header, read_array, unreadable};
 use super::{Array, Image, Npz, Pcm, Sound, idx, image, mapped, npy, pcm};
 use crate::error::bail;
@@ -114,7 +115,7 @@ pub(super) fn is_known(start: &[u8]) -> bool {
 
 /// Whether a file, plain or gzipped, is text. A pipe cannot be looked into, and goes by its name.
 pub fn is_text(path: &Path) -> bool {
-    let name = idx::file_name(path).to_lowercase();
+    let name = file_name(path).to_lowercase();
     let named = [".csv", ".tsv", ".txt"].iter().any(|ending| name.trim_end_matches(".gz").ends_with(ending));
     if !path.is_file() {
         return named && !path.is_dir();

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::file::first_bytes;
-use super::idx::file_name;
+use super::listing::{children, file_name};
 use super::{Array, Clip, Dataset, Image, Preprocess, Reader, Sound, Splits, image, mapped, pcm};
 use crate::error::bail;
 use crate::order::Order as _;
@@ -99,13 +99,6 @@ impl Listing {
         let formats = if self.medium == Medium::Pictures { "JPEG or PNG" } else { "WAV" };
         Some(format!("skipped {count} that are hidden, in no class or not {formats} files, such as {first}"))
     }
-}
-
-fn children(folder: &Path) -> Result<Vec<PathBuf>> {
-    let paths = folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut paths: Vec<PathBuf> = paths.map_err(|cause| Error::io("read", folder, &cause))?;
-    paths.order_by(Ord::cmp);
-    Ok(paths)
 }
 
 fn is_hidden(path: &Path) -> bool {

@@ -3,11 +3,11 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use super::listing::{children, file_name};
 use super::raw::{Encoding, Header, Kind, read_bytes};
 use super::{Array, Dataset, Scaling, Splits};
 use crate::error::{bail, error};
-use crate::order::Order as _;
-use crate::{DType, Error, Result};
+use crate::{DType, Result};
 
 /// The encoding that a file's first four bytes announce, if they are IDX's.
 pub fn encoding(start: &[u8]) -> Option<Encoding> {
@@ -56,14 +56,12 @@ pub fn read_pair(path: &Path, images: Array) -> Result<Dataset> {
 
 /// The one images file whose name has one of `words`. A plain file and its gzipped twin count as one.
 fn find_images(folder: &Path, words: &[&str]) -> Result<Option<PathBuf>> {
-    let entries = folder.read_dir().map_err(|cause| Error::io("read", folder, &cause))?;
     let wanted = |name: &str| {
         let named = name.contains("images") && words.iter().any(|word| name.contains(word));
         named && !name.starts_with('.') && name.trim_end_matches(".gz").ends_with("ubyte")
     };
-    let paths = entries.flatten().map(|entry| entry.path());
+    let paths = children(folder)?.into_iter();
     let mut found: Vec<_> = paths.filter(|path| wanted(&file_name(path)) && path.is_file()).collect();
-    found.order_by(Ord::cmp);
     found.dedup_by_key(|path| file_name(path).trim_end_matches(".gz").replace('.', "-"));
     if let [first, second, ..] = &found[..] {
         bail!(
@@ -74,8 +72,4 @@ fn find_images(folder: &Path, words: &[&str]) -> Result<Option<PathBuf>> {
         );
     }
     Ok(found.pop())
-}
-
-pub fn file_name(path: &Path) -> String {
-    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }

@@ -12,6 +12,7 @@ use memmap2::Mmap;
 use super::Array;
 use super::raw::{CHUNK, Header, Kind, column_major_position, cut_short, unreadable};
 use crate::Result;
+use crate::board::System;
 use crate::error::{bail, error};
 
 /// Files up to this size are read, which leaves their owners free to overwrite them.
@@ -20,9 +21,10 @@ pub const SMALL_BYTES: u64 = 16 << 20;
 /// The most bytes that one array, or one cache, should hold: a quarter of the machine's or the container's memory.
 pub fn memory_share() -> usize {
     static SHARE: LazyLock<usize> = LazyLock::new(|| {
-        let number = |path| fs::read_to_string(path).ok()?.split_whitespace().find_map(|word| word.parse().ok());
-        let machine = number("/proc/meminfo").map_or(2 << 30, |kibibytes: usize| kibibytes.saturating_mul(1024));
-        machine.min(number("/sys/fs/cgroup/memory.max").unwrap_or(usize::MAX)) / 4
+        let system = System::current();
+        let number = |path: &str| system.text(path)?.split_whitespace().find_map(|word| word.parse().ok());
+        let machine = number("proc/meminfo").map_or(2 << 30, |kibibytes: usize| kibibytes.saturating_mul(1024));
+        machine.min(number("sys/fs/cgroup/memory.max").unwrap_or(usize::MAX)) / 4
     });
     *SHARE
 }

@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use super::idx::file_name;
+use super::listing::{children, file_name};
 use super::{Array, Dataset, Npz, Splits};
+use crate::Result;
 use crate::error::{bail, error};
 use crate::order::Order as _;
-use crate::{Error, Result};
 
 const INPUT_WORDS: [&str; 5] = ["x", "images", "inputs", "features", "data"];
 const TARGET_WORDS: [&str; 5] = ["y", "labels", "targets", "label", "target"];
@@ -76,9 +76,7 @@ fn read_files(inputs: Array, targets: &Path) -> Result<Dataset> {
 }
 
 fn arrays_in(folder: &Path) -> Result<Vec<String>> {
-    let entries = folder.read_dir().map_err(|cause| Error::io("read", folder, &cause))?;
-    let mut names: Vec<_> = entries.flatten().map(|entry| file_name(&entry.path())).collect();
+    let mut names: Vec<_> = children(folder)?.iter().map(|path| file_name(path)).collect();
     names.retain(|name| !name.starts_with('.') && name.trim_end_matches(".gz").ends_with(".npy"));
-    names.order_by(Ord::cmp);
     Ok(names)
 }

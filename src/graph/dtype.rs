@@ -66,6 +66,13 @@ pub enum Precision {
     Int8,
 }
 
+impl Precision {
+    /// The inverse of its `Display`.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        [Self::F32, Self::F16, Self::Int8].into_iter().find(|precision| precision.to_string() == name)
+    }
+}
+
 impl fmt::Display for Precision {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())

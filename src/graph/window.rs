@@ -23,6 +23,15 @@ impl Window {
         padded.checked_sub(self.pad[axis]).filter(|&position| position < self.input[axis])
     }
 
+    /// How far along the padded input it gets.
+    pub fn reach(&self, axis: usize) -> usize {
+        (self.output[axis] - 1) * self.stride[axis] + (self.kernel[axis] - 1) * self.dilation[axis] + 1
+    }
+
+    pub fn is_padded(&self) -> bool {
+        (0..2).any(|axis| self.pad[axis] > 0 || self.reach(axis) > self.input[axis])
+    }
+
     pub fn taps(&self) -> usize {
         self.kernel[0] * self.kernel[1]
     }

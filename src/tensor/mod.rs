@@ -62,6 +62,8 @@ pub use loss::{LossOptions, Reduction};
 pub use norm::BatchNormState;
 pub use pool::PoolOptions;
 pub use random::manual_seed;
+#[cfg(feature = "data")]
+pub(crate) use random::{GAMMA, scramble};
 pub(crate) use random::{fork_rng_state, host_uniform};
 pub(crate) use random::{rng_state, set_rng_state};
 pub(crate) use read::flush;

@@ -235,27 +235,28 @@ fn adapt_axis(x: &Value, axis: usize, size: usize, pooling: Pooling) -> Value {
     }
     let widest = if len.is_multiple_of(size) { len / size } else { len.div_ceil(size) + 1 };
     let int = |number: usize| Value::constant(Scalar::Int(number as i64), &[], DType::I64);
-    let mut line = [1; 4];
-    line[along] = size;
-    let entry = Value::positions(&line, along);
-    let (start, end) = (&entry * int(len) / int(size), ((&entry + int(1)) * int(len) + int(size - 1)) / int(size));
+    let line = |len: usize| if axis == 0 { [1, 1, len, 1] } else { [1, 1, 1, len] };
 
     // Uneven spans are first laid side by side, each filled up to the widest with what cannot change its result.
-    let even = if len.is_multiple_of(size) {
-        x.clone()
+    let (even, span) = if len.is_multiple_of(size) {
+        (x.clone(), int(widest))
     } else {
+        // On the host, because these products can pass the GPU's 32 bits.
+        let table = |bound: &dyn Fn(usize) -> usize| {
+            Tensor::from_vec((0..size).map(|entry| bound(entry) as i64).collect(), &line(size)).value()
+        };
+        let (start, end) = (table(&|entry| entry * len / size), table(&|entry| ((entry + 1) * len).div_ceil(size)));
         let grid = [size, widest];
         let at = start.reshape(&[size, 1]) + Value::positions(&grid, 1);
         let last = end.reshape(&[size, 1]) - int(1);
-        line[along] = size * widest;
-        let laid = |value: Value| value.reshape(&line).expand(&x.shape_with(along, size * widest));
+        let laid = |value: Value| value.reshape(&line(size * widest)).expand(&x.shape_with(along, size * widest));
         let nothing = if pooling == Pooling::Max { Reduction::Max } else { Reduction::Sum }.identity(x.dtype());
         let picked = x.gather(along, &laid(at.binary(Binary::Min, &last)));
-        laid(at.binary(Binary::Le, &last)).select(&picked, &Value::constant(nothing, &[], x.dtype()))
+        (laid(at.binary(Binary::Le, &last)).select(&picked, &Value::constant(nothing, &[], x.dtype())), end - start)
     };
     let input = [even.shape()[2], even.shape()[3]];
     let mut window = Window { input, output: input, kernel: [1; 2], stride: [1; 2], dilation: [1; 2], pad: [0; 2] };
     (window.output[axis], window.kernel[axis], window.stride[axis]) = (size, widest, widest);
     let pooled = even.pool(pooling, window);
-    if pooling == Pooling::Max { pooled } else { pooled / (end - start).cast(x.dtype()) }
+    if pooling == Pooling::Max { pooled } else { pooled / span.cast(x.dtype()) }
 }

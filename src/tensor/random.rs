@@ -10,7 +10,7 @@ use super::{Tensor, ensure, trace};
 use crate::graph::{Binary, DType, Fused, Op, Scalar, Unary, Value};
 
 /// 2^64 over the golden ratio: SplitMix64's increment.
-const GAMMA: u64 = 0x9e37_79b9_7f4a_7c15;
+pub const GAMMA: u64 = 0x9e37_79b9_7f4a_7c15;
 
 thread_local! {
     /// A thread that sets no seed gets a stream of its own.
@@ -40,8 +40,8 @@ pub fn fork_rng_state() -> u64 {
     scramble(!STATE.get())
 }
 
-/// SplitMix64's output function.
-fn scramble(mut x: u64) -> u64 {
+/// SplitMix64's output function. Resumed runs rely on it for the order of their samples, so it must never change.
+pub fn scramble(mut x: u64) -> u64 {
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     x ^ (x >> 31)

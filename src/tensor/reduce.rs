@@ -189,7 +189,9 @@ impl Tensor {
     #[track_caller]
     fn picked(&self, axis: isize, positions: Self) -> (Self, Self) {
         let x = self.as_row();
-        let values = x.value().gather(x.axis("sort", axis), &positions.as_row().value());
+        let axis = x.axis("sort", axis);
+        // A GPU may mishandle NaN and subnormals, and then `position_of` finds no position.
+        let values = x.value().gather(axis, &positions.as_row().indices("sort", x.shape()[axis]));
         (self.derive(values.reshape(positions.shape())), positions)
     }
 }

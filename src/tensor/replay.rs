@@ -6,7 +6,7 @@ use super::binding::Trace;
 use super::context::Context;
 use super::trace::{self, Capture, Origin};
 use super::{Tensor, room};
-use crate::backend::Executable;
+use crate::backend::{Executable, Phase, StepInfo};
 use crate::device::{Program, Tuning, available_for};
 use crate::error::bail;
 use crate::{Device, Result};
@@ -115,6 +115,11 @@ impl Replay {
     /// The plan that ran last.
     pub fn latest(&self) -> Option<&dyn Executable> {
         self.traces.first().map(|trace| trace.program.executable.as_ref())
+    }
+
+    /// The steps of the plan that ran last.
+    pub fn steps(&self, phase: Phase) -> Vec<StepInfo> {
+        self.latest().map(|plan| plan.steps(phase)).unwrap_or_default()
     }
 }
 

@@ -105,10 +105,9 @@ impl Stepper {
 
     /// The kernels of a step on the last batch: those of each micro-batch, and of the update.
     pub fn steps(&self) -> Vec<StepInfo> {
-        let of = |replay: &Replay| replay.latest().map(|plan| plan.steps(Phase::Run)).unwrap_or_default();
         let split = self.held.and_then(|(_, samples)| self.splits.get(&samples));
         let full = (1..split.map_or(1, |split| split.parts)).flat_map(|_| self.first_part.iter().cloned());
-        full.chain(of(&self.batch)).chain(of(&self.apply)).collect()
+        full.chain(self.batch.steps(Phase::Run)).chain(self.apply.steps(Phase::Run)).collect()
     }
 
     /// How a batch of this size keeps within the limit, if there is one. Nothing is run.
@@ -154,7 +153,7 @@ impl Stepper {
                 self.batch.run(&arguments, |arguments| job.gather(arguments, &self.sums, self.limit.is_some()))?[0]
                     .to_vec::<f32>();
             if self.first_part.is_empty() {
-                self.first_part.extend(self.batch.latest().into_iter().flat_map(|plan| plan.steps(Phase::Run)));
+                self.first_part = self.batch.steps(Phase::Run);
             }
             means
         };

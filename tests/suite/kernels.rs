@@ -76,6 +76,8 @@ fn wrong_arguments_are_errors_before_the_launch() {
     assert_refused(launch().input(&x).scalar(&Tensor::arange(2)).run(), "`n` is one number");
     assert_refused(launch().input(&count(0)).scalar(1).run(), "at least 1 elements");
     assert_refused(launch().input(&x).scalar(1).grid(&[1 << 23]).run(), "the limit is 65535");
+    let roomy = kernel("var<workgroup> s: array<f32, 4096>;", "1", "y[0] = s[id.x] + x[0];").unwrap();
+    assert_refused(roomy.launch().input(&x).output(&[4], DType::F32).grid(&[512, 512]).run(), "memory in all");
     assert_refused(launch().input(&x.to(&Device::cpu())).scalar(1).run(), "runs only on a GPU");
     assert_eq!(values(&launch().input(&x).scalar(3).run().unwrap()[0]), [0.0, 3.0, 6.0, 9.0]);
 }

@@ -4,6 +4,8 @@ use std::fs;
 
 use drupe::data::{Reader, Splits};
 
+use crate::cli::{Folder, assert_fails, succeeded};
+
 const CLEAN: &str = "length,weight,colour,kind\n1.5,1200.25,grün,a b\n2.5,-3,rot,c\n0.125,7,grün,c\n4,8,rot,a b\n";
 
 fn open(bytes: impl AsRef<[u8]>, reader: &Reader) -> drupe::Result<Splits> {
@@ -89,6 +91,14 @@ fn doubt_and_damage_name_the_line_and_the_cause() {
 }
 
 #[test]
+fn repeated_names_and_repeated_rows_lose_nothing() {
+    let splits = open("a,a,a.1,y\n1,2,9,u\n2,1,9,v\n3,7,4,u\n", &Reader::new()).unwrap();
+    let renamed = open("a,b,c,y\n1,2,9,u\n2,1,9,v\n3,7,4,u\n", &Reader::new()).unwrap();
+    assert_eq!(numbers(&splits), numbers(&renamed));
+    assert_eq!(open("1,u\n2,v\n".repeat(20), &Reader::new()).unwrap().train.len(), 40);
+}
+
+#[test]
 fn no_cut_or_changed_byte_panics() {
     for position in 0..CLEAN.len() {
         let mut outcomes = vec![open(&CLEAN.as_bytes()[..position], &Reader::new())];
@@ -111,4 +121,23 @@ fn twenty_thousand_named_columns_are_matched() {
     let names: String = (0..20_000).map(|column| format!("gene{column},")).collect();
     let text = format!("{names}kind\n{}a\n{}b\n", "1,".repeat(20_000), "2,".repeat(20_000));
     assert_eq!(open(text, &Reader::new()).unwrap().train.inputs().unwrap().shape(), [2, 20_000]);
+}
+
+/// 2,001 rows of four bytes and one comma are reckoned at 416,208 bytes, which are three quarters of 542 KiB.
+#[test]
+fn a_table_may_take_three_quarters_of_the_memory() {
+    for (file, too_little, enough) in [
+        ("proc/meminfo", "MemTotal: 540 kB\n", "MemTotal: 544 kB\n"),
+        ("sys/fs/cgroup/memory.max", "552960\n", "557056\n"),
+    ] {
+        let folder = Folder::new();
+        fs::write(folder.path("t.csv"), format!("x,y\n{}", "1,a\n2,b\n".repeat(1000))).unwrap();
+        fs::create_dir_all(folder.path(file).parent().unwrap()).unwrap();
+        let mut train = folder.command("train --model mlp --data t.csv --steps 1 --device cpu");
+        train.env("DRUPE_SYSROOT", folder.path(""));
+        fs::write(folder.path(file), too_little).unwrap();
+        assert_fails(&mut train, "t.csv: its 2001 rows need");
+        fs::write(folder.path(file), enough).unwrap();
+        succeeded(&mut train);
+    }
 }

@@ -3,7 +3,7 @@
 //! What a product reads is narrowed, and so is what a convolution writes. Everything else stays f32, which keeps a
 //! transformer's scores and its residual stream in range.
 
-use crate::compile::{BufferId, BufferInfo, Conv, Core, Instr, Kernel, Loop, Plan, Role};
+use crate::compile::{BufferId, BufferInfo, Core, Instr, Kernel, Loop, Plan, Role};
 use crate::graph::{DType, Precision};
 
 /// Elements past the end of a narrow buffer, so that kernels may read whole vectors.
@@ -67,10 +67,6 @@ impl Format {
     }
 }
 
-pub fn is_depthwise(conv: &Conv) -> bool {
-    conv.groups > 1 && conv.groups == conv.in_channels && conv.groups == conv.out_channels
-}
-
 /// The narrowest format in which a core can read what it sweeps over, which is the first of its operands.
 pub fn narrowest(plan: &Plan, steady: &[bool], core: &Core) -> Format {
     let (source, narrows, codes) = match core {
@@ -81,7 +77,7 @@ pub fn narrowest(plan: &Plan, steady: &[bool], core: &Core) -> Format {
             let (run, taps) = (conv.in_channels / conv.groups, conv.window.taps());
             // The sum has to be one slice, because only the whole of it cancels the zero's share.
             let is_short = taps <= 64 && run <= MAX_CODED_RUN && run * taps <= MAX_CODED_SUM;
-            (input.buffer, true, steady[weight.buffer] && !is_depthwise(conv) && is_short)
+            (input.buffer, true, steady[weight.buffer] && !conv.is_depthwise() && is_short)
         }
         Core::ConvInputGrad { grad, .. } => (grad.buffer, true, false),
         Core::Pool { max, input, taps, .. } => (input.buffer, *max && taps.is_none(), false),

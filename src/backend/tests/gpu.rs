@@ -62,6 +62,18 @@ fn lines_longer_than_an_invocation_may_run() {
 }
 
 #[test]
+fn adaptive_pools_whose_lengths_multiply_beyond_32_bits() {
+    let Some(gpu) = gpu() else { return };
+    for len in [480_000, 480_001] {
+        let pooled = |device: &Device| {
+            let x = sample(&[1, 1, len], 0).to(device);
+            (x.adaptive_avg_pool1d(5000) + x.adaptive_max_pool1d(5000)).to_vec::<f32>().unwrap()
+        };
+        assert_close(&pooled(&gpu), &pooled(&Device::cpu()), 2e-5, "adaptive pools");
+    }
+}
+
+#[test]
 fn a_loop_reaches_more_buffers_than_it_can_bind_in_several_pools() {
     let shapes: [&[usize]; 11] = [&[7, 400]; 11];
     check(cramped(), "pools", &shapes, |x| x[1..].iter().fold(x[0].detach(), |sum, term| sum * term.detach() + 0.5));

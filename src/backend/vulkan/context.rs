@@ -1,7 +1,7 @@
 //! The logical device, its queue, and the one layout that all kernels share.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use ash::khr::pipeline_executable_properties;
 use ash::prelude::VkResult;
@@ -9,6 +9,7 @@ use ash::vk;
 
 use super::adapter::{Adapter, Instance, STATISTICS};
 use crate::error::error;
+use crate::graph::lock;
 use crate::{Error, Result};
 
 /// `Launch` in `shaders/main.wgsl`.
@@ -165,9 +166,4 @@ pub fn failure(action: &str, cause: vk::Result) -> Error {
         vk::Result::ERROR_DEVICE_LOST => error!(Device, "the GPU was lost; start the program again, or use the CPU"),
         _ => error!(Device, "the Vulkan driver failed to {action} ({cause:?}); use the CPU"),
     }
-}
-
-/// No lock here guards a state that a panic could leave half changed.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -6,9 +6,10 @@ use std::sync::{Arc, Mutex};
 use ash::vk;
 use vk_mem::Alloc;
 
-use super::context::{Context, failure, lock};
+use super::context::{Context, failure};
 use crate::Result;
 use crate::error::{bail, error};
+use crate::graph::lock;
 
 /// Every pool starts with this many zero bytes. A kernel reads padding by pointing there, so its inner loop needs no
 /// test.

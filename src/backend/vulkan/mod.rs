@@ -22,6 +22,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 pub use adapter::{AdapterInfo, Pick, adapters};
 #[cfg(test)]
 pub use context::Faults;
+pub use kernels::SUBGROUP;
 pub use pipeline::on_compiling;
 
 use self::context::Context;
@@ -90,7 +91,7 @@ impl Gpu {
 
     #[cfg(test)]
     pub fn inject(&self, faults: Faults) {
-        *context::lock(&self.context.faults) = faults;
+        *crate::graph::lock(&self.context.faults) = faults;
     }
 
     /// How many blocks of its memory are in use.

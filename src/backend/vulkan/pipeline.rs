@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex, Once, OnceLock};
 
 use ash::vk;
 
-use super::context::{Context, lock};
+use super::context::Context;
 use super::spirv;
 use crate::Result;
 use crate::cache::Shelf;
-use crate::graph::UserShader;
+use crate::graph::{UserShader, lock};
 
 /// Beyond this many pipelines, those that no loaded plan uses are dropped.
 const MAX_CACHED: usize = 1024;

@@ -111,20 +111,6 @@ pub fn report_precision(precision: Precision, device: &Device) {
     }
 }
 
-/// An amount of memory, such as 300M or 1.5G.
-pub fn size(text: &str) -> Result<usize, &'static str> {
-    let number = text.trim_end_matches(|letter: char| letter.is_ascii_alphabetic());
-    let power = match text[number.len()..].to_ascii_lowercase().as_str() {
-        "" | "b" => Some(0),
-        "k" | "kb" | "kib" => Some(1),
-        "m" | "mb" | "mib" => Some(2),
-        "g" | "gb" | "gib" => Some(3),
-        _ => None,
-    };
-    let bytes = number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power));
-    bytes.filter(|&bytes| bytes >= 1.0).map(|bytes| bytes as usize).ok_or("expected a size such as 300M or 1.5G")
-}
-
 /// The name of the device that got the latest plan, and under `auto` why it did.
 pub fn placement(device: &Device) -> (String, Option<String>) {
     match latest_choice(device) {

@@ -31,7 +31,7 @@ enum Mark {
 pub struct TextFlags {
     /// The encoding of text files, such as windows-1251 or shift_jis [default: Unicode, else windows-1252].
     #[arg(long, value_name = "NAME")]
-    pub encoding: Option<String>,
+    encoding: Option<String>,
     /// Whether a table's first row names its columns [default: by its look].
     #[arg(long)]
     header: Option<Answer>,
@@ -48,11 +48,17 @@ impl TextFlags {
         self.decimal.iter().fold(reader, |reader, &mark| reader.decimal_comma(mark == Mark::Comma))
     }
 
-    /// The names in a file that has one a line. An empty line is a class with no name, unless that makes too many.
-    pub fn labels(&self, path: &Path, classes: Option<usize>) -> Result<Vec<String>> {
+    /// A file's text. If its encoding is a guess, a note says so.
+    pub fn read(&self, path: &Path) -> Result<String> {
         let decoded = read_text(path, self.encoding.as_deref())?;
         decoded.assumption.iter().for_each(|assumption| console::note(format!("note: {assumption}")));
-        let lines = decoded.text.trim_end().split_terminator(['\n', '\u{85}', '\u{2028}', '\u{2029}']);
+        Ok(decoded.text)
+    }
+
+    /// The names in a file that has one a line. An empty line is a class with no name, unless that makes too many.
+    pub fn labels(&self, path: &Path, classes: Option<usize>) -> Result<Vec<String>> {
+        let text = self.read(path)?;
+        let lines = text.trim_end().split_terminator(['\n', '\u{85}', '\u{2028}', '\u{2029}']);
         let mut labels: Vec<String> = lines.map(|line| line.trim_start_matches('\u{feff}').trim().to_owned()).collect();
         if classes.is_some_and(|classes| labels.len() > classes) {
             labels.retain(|label| !label.is_empty());

@@ -25,6 +25,7 @@ mod ranks;
 mod run;
 mod sounds;
 mod train;
+mod values;
 mod weights;
 
 use std::process::ExitCode;

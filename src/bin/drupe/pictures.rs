@@ -16,16 +16,6 @@ pub enum Recipe {
     None,
 }
 
-/// One length, or two.
-pub fn lengths(text: &str) -> Result<(usize, Option<usize>), &'static str> {
-    let length = |text: &str| text.parse().ok().filter(|len| (1..=16384).contains(len));
-    let parsed = match text.split_once(['x', 'X', ',']) {
-        Some((first, second)) => length(first).zip(length(second).map(Some)),
-        None => length(text).zip(Some(None)),
-    };
-    parsed.ok_or("expected a size such as 224 or 480x640, up to 16384")
-}
-
 /// The axes of an input that takes pictures.
 #[derive(Clone, Copy)]
 pub struct Geometry {

@@ -53,7 +53,3 @@ impl Hearing {
         samples.map(|samples| Clip::new(self.rate(), samples)).transpose()
     }
 }
-
-pub fn seconds(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds)).ok_or("expected seconds from 0.001 to 3600")
-}

@@ -5,6 +5,7 @@ mod layout;
 mod learn;
 mod number;
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
@@ -48,11 +49,7 @@ impl Table {
             let header = records.remove(0).cells;
             // Files that were joined repeat it.
             records.retain(|record| record.cells != header);
-            let mut uses = HashMap::new();
-            for (name, cell) in names.iter_mut().zip(&header) {
-                let earlier = *uses.entry(key(cell)).and_modify(|count| *count += 1).or_insert(0);
-                *name = if earlier == 0 { cell.to_owned() } else { format!("{cell}.{earlier}") };
-            }
+            names.iter_mut().zip(distinct(header.iter().collect())).for_each(|(name, own)| *name = own);
         } else if options.header.is_none() {
             notes.push("the first row is taken for data, not for the names of the columns".into());
         }
@@ -182,6 +179,26 @@ fn key(text: &str) -> String {
     if text.chars().nth(1).is_some() { text.to_lowercase() } else { text }
 }
 
+/// Numbers each repeat of a name, as pandas does: `a`, `a.1` and so on, past the names that others have.
+fn distinct(names: Vec<&str>) -> Vec<String> {
+    let mut taken: HashSet<_> = names.iter().map(|name| key(name)).collect();
+    let mut next = HashMap::new();
+    let rename = |name: &str| match next.entry(key(name)) {
+        Entry::Vacant(first) => {
+            first.insert(1);
+            name.to_owned()
+        }
+        Entry::Occupied(mut number) => loop {
+            let numbered = format!("{name}.{}", number.get());
+            *number.get_mut() += 1;
+            if taken.insert(key(&numbered)) {
+                break numbered;
+            }
+        },
+    };
+    names.into_iter().map(rename).collect()
+}
+
 /// Names for a message.
 fn listed(names: &[impl AsRef<str>]) -> String {
     const SHOWN: usize = 20;
@@ -199,14 +216,17 @@ fn starts_with_header(records: &[Record], options: &Reader) -> bool {
     if numbered || first.iter().any(|cell| expected.contains(&key(cell))) {
         return true;
     }
+    // A copy of the row may be the header of a joined file, unless it has numbers.
+    let has_numbers = records[0].has_numbers();
+    let others = || records[1..].iter().filter(|record| has_numbers || record.cells != *first);
     let (mut above_numbers, mut recurs, mut above_categories) = (false, false, false);
     for (column, name) in first.iter().enumerate().filter(|(_, name)| Cell::of(name) == Cell::Text) {
         let cells = || body.iter().filter_map(|record| record.cells.get(column));
         above_numbers |= 2 * cells().filter(|cell| Cell::of(cell).is_number()).count() > body.len();
-        recurs |= records[1..].iter().any(|record| record.cells != *first && record.cells.get(column) == Some(name));
+        recurs |= others().any(|record| record.cells.get(column) == Some(name));
         above_categories |= 10 * cells().collect::<HashSet<_>>().len() <= body.len();
     }
     // Rows to run a model on may be too few to compare.
-    let unlike = !recurs && options.columns.is_none() && (above_categories || !records[0].has_numbers());
+    let unlike = !recurs && options.columns.is_none() && (above_categories || !has_numbers);
     above_numbers || unlike
 }

@@ -110,9 +110,13 @@ ops! {
     };
 }
 
+/// A multiple of `x`, in its own type.
+pub fn scaled(x: Tensor, factor: f32) -> Tensor {
+    if factor == 1.0 { x } else { (&x * factor).to_dtype(x.dtype()) }
+}
+
 /// `beta * base + alpha * product`. A `beta` of 0 leaves out even a NaN.
 fn blend(base: Tensor, beta: f32, product: Tensor, alpha: f32) -> Tensor {
-    let scaled = |x: Tensor, factor: f32| if factor == 1.0 { x } else { (&x * factor).to_dtype(x.dtype()) };
     if beta == 0.0 { scaled(product, alpha) } else { scaled(product, alpha) + scaled(base, beta) }
 }
 

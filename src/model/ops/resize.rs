@@ -5,7 +5,7 @@ use crate::Tensor;
 use crate::tensor::{InterpolateOptions, Interpolation, ensure};
 
 /// The longest axis that is resized, before or after, since its table is built on the host.
-const MAX_LEN: usize = 1 << 22;
+pub const MAX_LEN: usize = 1 << 22;
 
 macro_rules! resize_rows {
     ($($($name:literal)|+ => $mode:ident, $antialias:literal;)+) => {

@@ -5,7 +5,7 @@ use crate::Tensor;
 use crate::tensor::{AttentionOptions, Cell, CellWeights, Recurrence, ensure};
 
 /// The most time steps, over all layers and directions, that one op is unrolled to.
-const MAX_STEPS: usize = 1 << 16;
+pub const MAX_STEPS: usize = 1 << 16;
 
 macro_rules! with_recurrent_rows {
     ($($layer:literal, $step:literal => $cell:ident [$states:literal];)+ @rest $($rest:tt)+) => {

@@ -163,9 +163,12 @@ fn adaptive_indices(x: &Tensor, size: &[usize]) -> Tensor {
     let lens = &x.shape()[x.rank() - size.len()..];
     let (mut x, mut places) = (x.detach(), Tensor::arange(lens.iter().product()).reshape(lens).expand(x.shape()));
     for (back, &count) in (1..).zip(size.iter().rev()) {
-        let (len, entry) = (x.size(-back), Tensor::arange(count).unsqueeze(1));
-        let last = ((&entry + 1) * len - 1).trunc_divide(count);
-        let taps = ((entry * len).trunc_divide(count) + Tensor::arange(len.div_ceil(count) + 1)).minimum(last);
+        let len = x.size(-back);
+        // On the host, because these products can pass the GPU's 32 bits.
+        let first = (0..count).map(|entry| (entry * len / count) as i64);
+        let last = (0..count).map(|entry| (((entry + 1) * len - 1) / count) as i64);
+        let [first, last] = [first.collect(), last.collect()].map(|all: Vec<i64>| Tensor::from_vec(all, &[count, 1]));
+        let taps = (first + Tensor::arange(len.div_ceil(count) + 1)).minimum(last);
         let best = x.index_select(-back, &taps).argmax_keepdim(-back);
         [x, places] = [x, places].map(|all| all.index_select(-back, &taps).gather(-back, &best).squeeze(-back));
     }

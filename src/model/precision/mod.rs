@@ -32,11 +32,9 @@ impl Setting {
 
     /// Takes the setting out of a file's metadata.
     pub fn take_from(metadata: &mut Metadata) -> Result<Self> {
-        let precision = match metadata.text(KEY) {
-            None | Some("f32") => Precision::F32,
-            Some("f16") => Precision::F16,
-            Some("int8") => Precision::Int8,
-            Some(other) => bail!(Unsupported, "this version of drupe has no precision {other:?}; update drupe"),
+        let name = metadata.text(KEY).unwrap_or("f32");
+        let Some(precision) = Precision::named(name) else {
+            bail!(Unsupported, "this version of drupe has no precision {name:?}; update drupe");
         };
         metadata.remove(KEY);
         Ok(Self::new(precision))

@@ -90,8 +90,18 @@ fn mistakes_panic_at_the_callers_line() {
 fn an_index_out_of_range_is_an_error_on_every_device() {
     for (name, device) in devices() {
         let logits = x(&[1, 3]).to(&device);
-        for index in [-1i64, 3].map(|index| Tensor::from_vec(vec![index], &[1])) {
-            for result in [logits.index_select(1, &index), logits.cross_entropy(&index)] {
+        for index in [-1i64, 3, i32::MAX.into()].map(|index| Tensor::from_vec(vec![index], &[1]).to(&device)) {
+            let (places, one) = (index.unsqueeze(0), x(&[1, 1]));
+            for result in [
+                logits.index_select(1, &index),
+                logits.cross_entropy(&index),
+                logits.gather(1, &places),
+                logits.scatter(1, &places, &one),
+                logits.scatter_add(1, &places, &one),
+                logits.index_copy(1, &index, &one),
+                logits.index_add(1, &index, &one),
+                index.one_hot(3),
+            ] {
                 let error = result.compute().expect_err(name).to_string();
                 assert!(error.contains("below 3"), "{name}: {error}");
             }

@@ -8,7 +8,7 @@ use super::geometry::{Grid, RowAxis};
 use super::problem::{Instance, LANEWISE_PANEL, MAX_ROWS, Operation, Problem, Weights};
 use crate::Result;
 use crate::backend::StepInfo;
-use crate::backend::cpu::format::{Format, is_depthwise};
+use crate::backend::cpu::format::Format;
 use crate::backend::cpu::lower::{Lowering, named};
 use crate::backend::cpu::step::offset_of;
 use crate::compile::{Affine, Axis, BufferId, Conv, Core, Image, Instr, Loop, Pool, Store, Typed, View};
@@ -134,7 +134,7 @@ impl Lowering<'_> {
             && run < FEW_CHANNELS
             && window.dilation[1] == 1
             && window.kernel[1] > 1
-            && is_padded(&window)
+            && window.is_padded()
         {
             (input, window) = self.pad(input, conv, run, format)?;
         } else {
@@ -164,13 +164,13 @@ impl Lowering<'_> {
         let ([height, width], run, format) = (conv.window.kernel, grids[0].run, self.format(source.buffer));
         let (mut groups, mut columns, mut panel) = (conv.groups, columns, self.tiling(format).panel);
         let group_stride = conv.out_channels / groups * weight.at.strides[0];
-        if is_depthwise(conv) {
+        if conv.is_depthwise() {
             (groups, columns, panel, strides[0]) = (1, groups, LANEWISE_PANEL, group_stride);
         }
         let starts = (0..groups).map(|group| weight.at.offset + group * group_stride).collect();
         let mut packing = Packing::new(weight.buffer, starts, [columns, run, height, width], strides, panel);
         packing.tap_places = Packing::places_in(&grids, height * width);
-        if let ([grid], false) = (&mut grids[..], is_depthwise(conv)) {
+        if let ([grid], false) = (&mut grids[..], conv.is_depthwise()) {
             grid.join_taps(width);
             (packing.run, grid.run) = (grid.run, padded_run(grid.run, format));
         }
@@ -180,7 +180,7 @@ impl Lowering<'_> {
             weights: group * size,
             corner: [0, group * columns],
         };
-        let operation = if is_depthwise(conv) { Operation::Depthwise(weights) } else { Operation::Multiply(weights) };
+        let operation = if conv.is_depthwise() { Operation::Depthwise(weights) } else { Operation::Multiply(weights) };
         Problem {
             operation,
             source: source.buffer,
@@ -194,7 +194,7 @@ impl Lowering<'_> {
     /// Copies a convolution's input into zeros, with its pixels `pitch` apart. The new window has no padding.
     pub(super) fn pad(&mut self, input: Image, conv: &Conv, pitch: usize, format: Format) -> Result<(Image, Window)> {
         let Conv { batch, in_channels: channels, window, .. } = *conv;
-        let [height, width] = [0, 1].map(|axis| reach(&window, axis).max(window.pad[axis] + window.input[axis]));
+        let [height, width] = [0, 1].map(|axis| window.reach(axis).max(window.pad[axis] + window.input[axis]));
         let ([top, left], [rows, columns]) = (window.pad, window.input);
         let buffer = self.temporary(format, batch * height * width * pitch);
         let (line, image) = (width * pitch, height * width * pitch);
@@ -220,15 +220,6 @@ impl Lowering<'_> {
         self.run_loop("pad", &storing(&[batch, rows, pixels, run], Instr::Load(from), to))?;
         Ok((Image { buffer, offset: 0 }, Window { input: [height, width], pad: [0; 2], ..window }))
     }
-}
-
-/// How far along the padded input the window gets.
-fn reach(window: &Window, axis: usize) -> usize {
-    (window.output[axis] - 1) * window.stride[axis] + (window.kernel[axis] - 1) * window.dilation[axis] + 1
-}
-
-pub fn is_padded(window: &Window) -> bool {
-    (0..2).any(|axis| window.pad[axis] > 0 || reach(window, axis) > window.input[axis])
 }
 
 /// Codes are taken in whole groups. Those past the end of a run meet weights of zero.

@@ -6,11 +6,11 @@
 use std::ops::Range;
 
 use super::geometry::{Grid, RowAxis};
-use super::lower::{conv_name, is_padded, storing, view};
+use super::lower::{conv_name, storing, view};
 use super::problem::{Instance, MAX_ROWS, Operation, Problem, Weights};
 use crate::Result;
 use crate::backend::StepInfo;
-use crate::backend::cpu::format::{Format, is_depthwise};
+use crate::backend::cpu::format::Format;
 use crate::backend::cpu::lower::{Lowering, named};
 use crate::backend::cpu::simd::{LINE, Simd, vectorised};
 use crate::backend::cpu::step::{Context, Step, part};
@@ -21,7 +21,7 @@ impl Lowering<'_> {
     pub fn weight_grad(&mut self, conv: &Conv, input: Image, grad: Image, output: BufferId) -> Result<()> {
         let info = StepInfo { flops: conv.flops(), ..named(conv_name("conv weight gradient", conv)) };
         let (rows, columns) = (conv.in_channels / conv.groups * conv.window.taps(), conv.out_channels);
-        let (parts, sums) = if is_depthwise(conv) {
+        let (parts, sums) = if conv.is_depthwise() {
             let parts = self.pieces(info.flops as usize / 2).min(conv.batch * conv.window.output[0]);
             let sums = self.scheduler.temporary(DType::F32, parts * rows * columns);
             let step = Depthwise { conv: *conv, input, grad, sums, parts };
@@ -55,7 +55,7 @@ impl Lowering<'_> {
         grad: Image,
     ) -> Result<(usize, BufferId)> {
         let (mut window, mut pitch) = (conv.window, conv.in_channels);
-        if is_padded(&window) {
+        if window.is_padded() {
             // Pixels an odd number of cache lines apart use every set of the cache.
             pitch += if pitch.is_multiple_of(4 * LINE) { LINE } else { 0 };
             (input, window) = self.pad(input, conv, pitch, Format::F32)?;

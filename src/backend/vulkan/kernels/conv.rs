@@ -37,15 +37,11 @@ pub fn describe(kind: &str, conv: &Conv) -> String {
     format!("{kind} {image} {in_channels}>{out_channels} {kernel}{stride}{groups}")
 }
 
-pub fn is_depthwise(conv: &Conv) -> bool {
-    conv.groups > 1 && conv.groups == conv.in_channels && conv.groups == conv.out_channels
-}
-
 impl Builder {
     pub(super) fn conv(&mut self, conv: &Conv, backward: bool, image: Image, weight: &View, tail: &Loop) -> Result<()> {
         let name = describe(if backward { "conv input grad" } else { "conv" }, conv);
         let mut task = Task { flops: conv.flops(), ..Task::new(name) };
-        if is_depthwise(conv) {
+        if conv.is_depthwise() {
             return self.depthwise(task, conv, Sweep::new(conv.window, backward)?, image, weight, tail);
         }
         let filter = Filter::new(conv, weight, backward);

@@ -40,6 +40,7 @@ impl Cursor {
 impl Builder {
     pub(super) fn scatter(&mut self, lines: &Lines, add: bool, index: &View, source: &View, target: &View) {
         let element = type_of(self.buffers[target.buffer].dtype);
+        let last = self.buffers[target.buffer].len.saturating_sub(1 + target.at.offset);
         for first in (0..lines.len).step_by(MAX_TERMS) {
             let (mut task, count, position) = self.lines_task("scatter", lines, 1);
             let [index, source] = [index, source].map(|view| Cursor::new(&mut task, lines, view, first, false));
@@ -58,6 +59,8 @@ impl Builder {
                 source = source.start,
                 source_step = source.step,
                 load_source = source.load(&mut task),
+                origin = format!("base({}u)", target.slot),
+                last,
                 target = target.start,
                 target_step = target.step,
                 load_target = target.load(&mut task),

@@ -1,7 +1,7 @@
 //! The gradient of a convolution's weight.
 
 use super::Builder;
-use super::conv::{describe, is_depthwise};
+use super::conv::describe;
 use super::split::store_tile;
 use super::sweep::flatten;
 use super::task::Task;
@@ -15,7 +15,7 @@ impl Builder {
         let mut task = Task { flops: conv.flops(), ..Task::new(describe("conv weight grad", conv)) };
         let (batch, window) = flatten(conv.batch, conv.window).map_or((conv.batch, conv.window), |row| (1, row));
         // A depthwise gradient is the diagonal of a dense one: a single row, in which lanes take the channels.
-        let diagonal = is_depthwise(conv);
+        let diagonal = conv.is_depthwise();
         let groups = if diagonal { 1 } else { conv.groups };
         let (outputs, depth, taps) = (conv.out_channels / conv.groups, conv.in_channels / groups, window.taps());
 
@@ -37,11 +37,8 @@ impl Builder {
             uniform.width = widest([outputs, grad.offset, most]);
             uniform.lines = even_extent(outputs, most, uniform.width);
         }
-        let reach = |axis: usize| {
-            (window.output[axis] - 1) * window.stride[axis] + (window.kernel[axis] - 1) * window.dilation[axis]
-        };
-        let is_inside = window.pad == [0, 0] && (0..2).all(|axis| reach(axis) < window.input[axis]);
-        let bounds = (!is_inside).then_some(Bounds { across: 0, along: window.stride[1], limit: window.input[1] });
+        let bounds =
+            window.is_padded().then_some(Bounds { across: 0, along: window.stride[1], limit: window.input[1] });
         let tile = Tile { diagonal, bounds, ..Tile::new(uniform, lane, self.target.tile.rounds) };
 
         let position = [digit("tap", taps), digit("channel", depth / width).by(width)];

@@ -6,7 +6,8 @@ use drupe::Result;
 use drupe::internal::read_text;
 use serde_json::{Value, json};
 
-use super::report::{Column, Format, device, facts, head, line, marked, marks, sentence, text};
+use super::row::{facts, marks, names, sentence, setup};
+use super::table::{Column, Format, head, line, marked};
 use crate::console;
 use crate::page::figure;
 
@@ -78,7 +79,6 @@ fn print_pair(old: Option<&Value>, new: Option<&Value>, format: Format) -> Resul
     let Some(row) = new.or(old) else { return Ok(()) };
     let [before, after] = [old, new].map(|row| row?["median_ms"].as_f64());
     let speedup = before.zip(after).map(|(before, after)| before / after);
-    let setup = |row: &Value| format!("{} {}", device(row), text(&row["precision"]));
     let mut notes: Vec<String> = marks(row).into_iter().map(Into::into).collect();
     if let (Some(old), Some(_)) = (old, new) {
         notes.extend(marks(old).into_iter().filter(|&mark| mark != "unfused").map(|mark| format!("old: {mark}")));
@@ -86,10 +86,10 @@ fn print_pair(old: Option<&Value>, new: Option<&Value>, format: Format) -> Resul
     }
     let mut object = json!({"event": "comparison", "old_median_ms": before, "new_median_ms": after, "speedup": speedup, "notes": notes});
     KEYS.iter().for_each(|&key| object[key] = row[key].clone());
-    let names =
-        [text(&row["model"]), text(&row["mode"]), text(&row["batch_size"]), device(row), text(&row["precision"])];
     let numbers = [before.map(figure), after.map(figure), speedup.map(|speedup| format!("{speedup:.2}x"))];
-    let cells =
-        names.into_iter().chain(numbers.map(|number| number.unwrap_or_else(|| "-".into()))).chain([notes.join(", ")]);
+    let cells = names(row)
+        .into_iter()
+        .chain(numbers.map(|number| number.unwrap_or_else(|| "-".into())))
+        .chain([notes.join(", ")]);
     console::report(format == Format::Json, object, line(&COLUMNS, &cells.collect::<Vec<_>>(), format))
 }

@@ -5,9 +5,11 @@ mod health;
 mod measure;
 mod profile;
 mod report;
+mod row;
 mod smoke;
 mod suite;
 mod sweep;
+mod table;
 mod tune;
 mod verify;
 mod workload;
@@ -18,13 +20,14 @@ use std::path::{Path, PathBuf};
 use drupe::internal::{set_completion_check, unfused};
 use drupe::{Error, ErrorKind, Precision, Result};
 
-use self::report::{Format, Report};
+use self::report::Report;
 use self::sweep::{Setup, Sweep};
+use self::table::Format;
 pub use self::workload::example_inputs;
 use self::workload::{Case, Workload};
-use crate::compute::size;
 use crate::console;
 use crate::freezing::Freezing;
+use crate::values::size;
 use crate::weights::Weights;
 
 #[derive(clap::Args)]

@@ -3,25 +3,15 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use clap::ValueEnum;
 use drupe::Result;
 use drupe::internal::write_atomically;
 use serde_json::Value;
 
+use super::row::{facts, marks, names, sentence, setup, text};
+use super::table::{Column, Format, head, line, marked};
 use crate::console;
 use crate::files::{check_writable, has_extension};
 use crate::page::{self, Bar, figure};
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Format {
-    Table,
-    #[value(alias = "md")]
-    Markdown,
-    Json,
-}
-
-/// A title, and a width in a plain table. Columns with a negative one are text, and set to the left.
-pub type Column = (&'static str, isize);
 
 const COLUMNS: [Column; 15] = [
     ("model", -12),
@@ -116,7 +106,7 @@ impl<'a> Report<'a> {
         let mut setups = Vec::new();
         let mut chart = |title: &str, key: &str, scale: f64| {
             let mut bar = |row: &Value| {
-                let setup = format!("{} {}", device(row), text(&row["precision"]));
+                let setup = setup(row);
                 let group = setups.iter().position(|known| *known == setup).unwrap_or(setups.len());
                 let name =
                     format!("{}{}, {setup}", text(&row["model"]), if row["mode"] == "train" { " step" } else { "" });
@@ -154,40 +144,6 @@ impl<'a> Report<'a> {
     }
 }
 
-/// What the rows were measured on.
-pub fn facts<'a>(rows: impl Iterator<Item = &'a Value> + Clone) -> Vec<(&'static str, String)> {
-    let system = |key: &str| rows.clone().map(|row| text(&row["system"][key])).find(|text| !text.is_empty());
-    let cpu = rows.clone().find(|row| row["device_kind"] == "cpu").map(|row| text(&row["device"]));
-    let facts = [("drupe", system("version")), ("board", system("model")), ("profile", system("board"))];
-    let facts = facts.into_iter().chain([("kernel", system("kernel")), ("cpu", cpu), ("gpu", system("driver"))]);
-    facts.filter_map(|(name, value)| Some((name, value?))).collect()
-}
-
-pub fn sentence(facts: &[(&str, String)]) -> String {
-    facts.iter().map(|(name, value)| format!("{name}: {value}")).collect::<Vec<_>>().join("; ")
-}
-
-/// A text or a number as it is, and anything else as nothing.
-pub fn text(value: &Value) -> String {
-    value.as_str().map(str::to_owned).or_else(|| value.as_number().map(ToString::to_string)).unwrap_or_default()
-}
-
-/// Such as `gpu`, or `cpu x4`.
-pub fn device(row: &Value) -> String {
-    text(&row["device_kind"]) + &row["threads"].as_u64().map_or_else(String::new, |threads| format!(" x{threads}"))
-}
-
-/// What a reader has to know before trusting a row.
-pub fn marks(row: &Value) -> Vec<&'static str> {
-    let marks = [
-        (row["fused"] == false, "unfused"),
-        (row["fallbacks"].as_array().is_some_and(|reasons| !reasons.is_empty()), "FELL BACK TO THE CPU"),
-        (row["throttled"] == true, "THROTTLED"),
-        (row["under_voltage"] == true, "UNDER-VOLTAGE"),
-    ];
-    marks.into_iter().filter_map(|(applies, mark)| applies.then_some(mark)).collect()
-}
-
 fn cells(row: &Value) -> Vec<String> {
     let number = |key: &str, scale: f64, unit: &str| row[key].as_f64().map(|value| figure(value * scale) + unit);
     let mut notes: Vec<String> = marks(row).into_iter().map(Into::into).collect();
@@ -195,8 +151,6 @@ fn cells(row: &Value) -> Vec<String> {
     notes.push(format!("{} dispatch{}", row["dispatches"], if row["dispatches"] == 1 { "" } else { "es" }));
     notes.extend([number("celsius", 1.0, " °C"), number("mhz", 1.0, " MHz")].into_iter().flatten());
     notes.push(if row["verified"] == true { "verified" } else { "not verified" }.into());
-    let names =
-        [text(&row["model"]), text(&row["mode"]), text(&row["batch_size"]), device(row), text(&row["precision"])];
     let times = ["median_ms", "min_ms", "p95_ms", "mean_ms", "deviation_ms"].map(|key| number(key, 1.0, ""));
     let rate = number("gflops", 1.0, " GFLOPS").or_else(|| number("gb_per_s", 1.0, " GB/s"));
     let rest = [
@@ -206,7 +160,7 @@ fn cells(row: &Value) -> Vec<String> {
         number("peak_rss_bytes", 0.5f64.powi(20), ""),
     ];
     let numbers = times.into_iter().chain(rest).map(|number| number.unwrap_or_else(|| "-".into()));
-    names.into_iter().chain(numbers).chain([notes.join(", ")]).collect()
+    names(row).into_iter().chain(numbers).chain([notes.join(", ")]).collect()
 }
 
 fn check(event: &Value) -> String {
@@ -216,33 +170,4 @@ fn check(event: &Value) -> String {
     format!("check {verdict}: {} on {}, {found} {marks}", text(&event["name"]), text(&event["device"]))
         .trim_end()
         .into()
-}
-
-pub fn head(columns: &[Column], format: Format) -> String {
-    let titles = line(columns, &columns.iter().map(|column| column.0.to_owned()).collect::<Vec<_>>(), format);
-    let rule: String = columns.iter().map(|column| if column.1 < 0 { "---|" } else { "--:|" }).collect();
-    if format == Format::Markdown { format!("{titles}\n|{rule}") } else { titles }
-}
-
-pub fn line(columns: &[Column], cells: &[String], format: Format) -> String {
-    let cell = |(&(_, width), cell): (&Column, &String)| match (format, width.unsigned_abs(), cell.replace('\n', " ")) {
-        (Format::Markdown, _, cell) => format!("| {}", marked(&cell)),
-        (_, size, cell) if width < 0 => format!("{cell:size$}"),
-        (_, size, cell) => format!("{cell:>size$}"),
-    };
-    let line = columns.iter().zip(cells).map(cell).collect::<Vec<_>>().join(" ");
-    if format == Format::Markdown { line + " |" } else { line.trim_end().into() }
-}
-
-/// A text that Markdown shows as it is.
-pub fn marked(text: &str) -> String {
-    let characters: Vec<char> = text.chars().map(|letter| if letter.is_control() { ' ' } else { letter }).collect();
-    let is_inside_word = |at: usize| {
-        at > 0
-            && characters[at - 1].is_alphanumeric()
-            && characters.get(at + 1).is_some_and(|next| next.is_alphanumeric())
-    };
-    let is_special =
-        |at: usize| "\\`*[]<>|&~$".contains(characters[at]) || characters[at] == '_' && !is_inside_word(at);
-    (0..characters.len()).flat_map(|at| is_special(at).then_some('\\').into_iter().chain([characters[at]])).collect()
 }

@@ -13,7 +13,7 @@ use serde_json::json;
 use super::feed::{Samples, say};
 use super::lens::Lens;
 use crate::console;
-use crate::pictures::lengths;
+use crate::values::lengths;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Format {

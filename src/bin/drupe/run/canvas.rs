@@ -9,7 +9,7 @@ use drupe::{Error, ErrorKind, Result};
 
 use super::feed::Job;
 use super::lens::Shot;
-use super::sights::Task;
+use super::task::Task;
 use crate::console;
 use crate::files::{check_writable, has_extension};
 

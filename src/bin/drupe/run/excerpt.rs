@@ -4,7 +4,6 @@ use std::num::NonZero;
 use std::path::Path;
 
 use drupe::data::Reader;
-use drupe::internal::read_text;
 use drupe::{Result, Tensor};
 
 use super::batches::Batcher;
@@ -13,7 +12,7 @@ use super::feed::{Feed, Read, gathered, jobs};
 use super::lens::{Lens, LensFlags};
 use super::microphone::Microphone;
 use super::names::trained_size;
-use super::sights::Task;
+use super::task::Task;
 use crate::console;
 use crate::files::{TextFlags, about, has_extension};
 use crate::language::{Language, VOCABULARY};
@@ -81,7 +80,7 @@ pub fn spread(count: usize, wanted: usize) -> impl Iterator<Item = usize> {
 /// Pieces of a text, for a model of characters.
 fn windows(network: &Network, path: &Path, limit: usize, flags: &TextFlags) -> Result<Vec<Vec<Tensor>>> {
     let language = Language::of(network)?;
-    let text = language.known(read_text(path, flags.encoding.as_deref())?.text, path.display());
+    let text = language.known(flags.read(path)?, path.display());
     let data = language.vocabulary.windows(&text, language.context, language.context).map_err(about(path))?;
     spread(data.len(), limit.min(data.len())).map(|row| Ok(vec![data.select(&[row])?.into_tensor()])).collect()
 }

@@ -7,8 +7,9 @@ use drupe::model::Port;
 use drupe::{DType, Result};
 
 use super::feed::{Input, Samples, say};
-use super::sights::Task;
-use crate::pictures::{Geometry, Preparation, Recipe, lengths};
+use super::task::Task;
+use crate::pictures::{Geometry, Preparation, Recipe};
+use crate::values::lengths;
 
 /// Ultralytics' grey.
 const LETTERBOX_FILL: u8 = 114;

@@ -11,7 +11,8 @@ use drupe::model::Port;
 use super::feed::{Input, Samples, say};
 use crate::console;
 use crate::files::about;
-use crate::sounds::{Hearing, seconds};
+use crate::sounds::Hearing;
+use crate::values::seconds;
 
 const HOP_SECONDS: f64 = 0.25;
 

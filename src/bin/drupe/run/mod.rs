@@ -14,6 +14,7 @@ mod sharing;
 mod show;
 mod sights;
 mod sink;
+mod task;
 
 use std::num::NonZero;
 use std::path::PathBuf;
@@ -33,8 +34,9 @@ use self::lens::{Lens, LensFlags};
 use self::microphone::{Microphone, MicrophoneFlags};
 use self::names::{stored_labels, trained_size};
 use self::prompt::PromptFlags;
-use self::sights::{SightFlags, Sights, Task};
+use self::sights::{SightFlags, Sights};
 use self::sink::Sink;
+use self::task::Task;
 use crate::compute::{Compute, report_fallbacks};
 use crate::console;
 use crate::files::{TextFlags, about, has_extension};

@@ -9,6 +9,7 @@ use serde_json::json;
 use crate::console;
 use crate::language::Language;
 use crate::network::Network;
+use crate::values::temperature;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Writing text")]
@@ -28,10 +29,6 @@ pub struct PromptFlags {
     /// Fixes the choices: another seed gives another text.
     #[arg(long, default_value_t = 0, value_name = "N")]
     seed: u64,
-}
-
-fn temperature(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|value: &f64| value.is_finite() && *value >= 0.0).ok_or("expected a number from 0 up")
 }
 
 impl PromptFlags {

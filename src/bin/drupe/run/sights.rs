@@ -1,6 +1,5 @@
 //! What a model sees in a picture beyond its class: boxes, or a class for each pixel.
 
-use clap::ValueEnum;
 use drupe::data::{Array, BoxLayout, Detection, Detector, Image};
 use drupe::internal::{Order, class_colour};
 use drupe::model::Model;
@@ -12,11 +11,11 @@ use super::csv::Sheet;
 use super::feed::{Samples, say};
 use super::lens::Shot;
 use super::show::{Place, label};
+use super::task::{Layout, TASK, Task, plane};
 use crate::console::{self, number};
 use crate::pictures::Geometry;
+use crate::values::fraction;
 
-/// The key of a model's metadata under which Ultralytics names its kind.
-const TASK: &str = "task";
 /// An instance segmenter's boxes end in this many coefficients, for as many prototype masks.
 const PROTOTYPES: usize = 32;
 
@@ -28,18 +27,6 @@ const COCO: &str = "person,bicycle,car,motorcycle,airplane,bus,train,truck,boat,
     refrigerator,book,clock,vase,scissors,teddy bear,hair drier,toothbrush";
 const VOC: &str = "background,aeroplane,bicycle,bird,boat,bottle,bus,car,cat,chair,cow,diningtable,dog,horse,motorbike,\
     person,pottedplant,sheep,sofa,train,tvmonitor";
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Layout {
-    /// YOLOv8 and YOLO11: 4 + classes rows of anchors.
-    V8,
-    /// YOLOv5: a row of 5 + classes for each anchor.
-    V5,
-    /// A row of corners, score and class for each box.
-    EndToEnd,
-    /// It is no detector: print the values.
-    None,
-}
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Detectors and segmenters")]
@@ -59,45 +46,10 @@ pub struct SightFlags {
     segment: Option<bool>,
 }
 
-fn fraction(text: &str) -> Result<f32, &'static str> {
-    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("expected a number from 0 to 1")
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Task {
-    Boxes,
-    Mask,
-    Other,
-}
-
 impl SightFlags {
     pub fn task(&self, model: &Model) -> Task {
         Task::of(model, self.detector, self.segment)
     }
-}
-
-impl Task {
-    /// What the model is for, by the two flags if they are given and else by its shapes.
-    pub fn of(model: &Model, detector: Option<Layout>, segment: Option<bool>) -> Self {
-        let ([input], [output, ..]) = (model.inputs(), model.outputs()) else { return Task::Other };
-        let Some(geometry) = Geometry::of(input) else { return Task::Other };
-        let size = plane(&input.example_shape(), geometry);
-        let named = model.metadata().text(TASK);
-        match (detector, segment, &output.example_shape()[..]) {
-            (Some(Layout::V8 | Layout::V5 | Layout::EndToEnd), ..) => Task::Boxes,
-            (_, Some(true), _) => Task::Mask,
-            (None, _, [_, _, _]) if matches!(named, Some("detect" | "segment" | "pose")) => Task::Boxes,
-            (None, _, shape) if named.is_none() && BoxLayout::recognise(shape, size).is_some() => Task::Boxes,
-            (_, None, [_, _, _, _]) if named == Some("segment") => Task::Mask,
-            (_, None, &[_, 2 | (5..), height, width]) if named.is_none() && [height, width] == size => Task::Mask,
-            _ => Task::Other,
-        }
-    }
-}
-
-/// The height and width in the shape of an input.
-fn plane(shape: &[usize], geometry: Geometry) -> [usize; 2] {
-    if geometry.channels_last { [shape[1], shape[2]] } else { [shape[2], shape[3]] }
 }
 
 /// Turns outputs into boxes or masks, and reports them.

@@ -73,8 +73,8 @@ impl Train {
 
         let mut head = Vec::new();
         if self.head.map_or(by_class && unsuited, |head| head == Head::New) {
-            let outputs = targets.loss.outputs(targets.data.targets()).map_err(about(&self.source.data))?;
-            let outputs = if targets.loss.is_multiclass() { outputs.max(targets.classes.len()) } else { outputs };
+            let outputs =
+                targets.loss.outputs(targets.data.targets(), targets.classes).map_err(about(&self.source.data))?;
             head = network.changed().replace_head(outputs)?;
             network.model.metadata_mut().remove(LABELS);
             // Weights that have been fine-tuned on such data before bring their own.

@@ -10,9 +10,9 @@ use drupe::train::Fit;
 use drupe::{Error, ErrorKind, Result};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
-use super::optimizer::amount;
 use crate::files::check_writable;
 use crate::ranks;
+use crate::values::amount;
 
 /// A pause ends this far below the limit or, if that takes too long, anywhere below it.
 const MARGIN_CELSIUS: f64 = 5.0;

@@ -1,6 +1,6 @@
 //! The training itself, once the model and the data are ready.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::num::NonZero;
 use std::path::Path;
 
@@ -83,7 +83,7 @@ impl Train {
         let report = RefCell::new(report.map(|path| Report::new(path, model, lesson, device.name())));
         let origin = [builtin_name(lesson.name).map_or_else(|| fingerprint(lesson.name), Into::into)].into_iter();
         let mut thermostat = self.endurance.thermostat();
-        let mut has_begun = false;
+        let has_begun = Cell::new(false);
         let mut fit = train::fit(model, &*optimizer, data)
             .loss(|output, target| loss.of(output, target, self.label_smoothing as f32))
             .steps(total)
@@ -97,11 +97,12 @@ impl Train {
             .fingerprint("loss", spelling(loss))
             .fingerprint("set of classes", format!("{:08x}", crc32fast::hash(lesson.classes.join("\n").as_bytes())))
             .on_resume(|resumed| {
+                has_begun.set(true);
                 report.borrow_mut().iter_mut().for_each(|report| report.resume(resumed));
                 console::note(format!("resuming after step {} of {}", resumed.step, resumed.total));
             })
             .on_step(|step| {
-                has_begun = true;
+                has_begun.set(true);
                 let control = progress.step(step);
                 report.borrow_mut().iter_mut().for_each(|report| report.step(step));
                 thermostat.wait(|note| progress.note(note));
@@ -135,7 +136,7 @@ impl Train {
             fit =
                 fit.metric(&name, move |y, target| train::top_k_accuracy(&classes_second(y, target), target, k.get()));
         }
-        let epochs = fit.run().map_err(|fault| if has_begun { with_advice(fault) } else { fault });
+        let epochs = fit.run().map_err(|fault| if has_begun.get() { with_advice(fault) } else { fault });
         drop(progress);
         report.into_inner().iter_mut().for_each(|report| report.finish(&epochs));
         match epochs?.iter().rfind(|epoch| epoch.best).filter(|_| self.patience.is_some()) {

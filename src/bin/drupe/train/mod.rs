@@ -17,23 +17,24 @@ use std::num::NonZero;
 use std::path::{Path, PathBuf};
 
 use drupe::data::{Columns, Dataset, Scaling};
-use drupe::{DType, Result};
+use drupe::{DType, Device, Result};
 use serde_json::json;
 
 use self::adapt::{Head, Targets, parameter_count};
 use self::endurance::EnduranceFlags;
 use self::fitting::Lesson;
-use self::optimizer::{OptimizerFlags, amount};
+use self::optimizer::OptimizerFlags;
 use self::schedule::ScheduleFlags;
-use self::source::{SourceFlags, Start, share};
+use self::source::{SourceFlags, Start};
 use self::task::Loss;
-use crate::compute::{Compute, report_fallbacks, size, spelling};
+use crate::compute::{Compute, report_fallbacks, spelling};
 use crate::console::{self, shell_word};
 use crate::files::{about, check_writable, has_extension, is_digits, resolved};
 use crate::freezing::Freezing;
 use crate::language::VOCABULARY;
 use crate::network::{LOSS, Network, SCALING, Sizes, builtin_name, conformed};
 use crate::ranks;
+use crate::values::{amount, share, size};
 use crate::weights::{Weights, make_changeable};
 
 const BATCH_SIZE: usize = 64;
@@ -172,8 +173,7 @@ impl Train {
         let mut network = match loaded {
             Some(network) => network,
             None => {
-                let outputs = loss.outputs(splits.train.targets()).map_err(about(data_path))?;
-                let outputs = if loss.is_multiclass() { outputs.max(splits.classes.len()) } else { outputs };
+                let outputs = loss.outputs(splits.train.targets(), &splits.classes).map_err(about(data_path))?;
                 let sizes =
                     Sizes { clip: splits.clip, ..Sizes::new(splits.train.input_shape(), outputs, &self.hidden) };
                 Network::open(name, Some(sizes), &device)?
@@ -199,16 +199,14 @@ impl Train {
         let lesson = Lesson { epochs, classes: splits.classes.clone(), scale: scale.unwrap_or(lesson.scale), ..lesson };
         lesson.announce(&parameter_count(&network.model), &device);
         self.fit(network.trainable()?.0, &lesson, &device)?;
-        report_fallbacks(&device);
 
         let metadata = network.model.metadata_mut();
-        metadata.set_text(LOSS, spelling(loss));
         match scaling {
             Some(scaling) => metadata.set_text(SCALING, scaling.to_string()),
             None => metadata.remove(SCALING),
         }
         source.describe(metadata);
-        self.save(&network)
+        self.finish(&mut network, loss, &device)
     }
 
     fn loss_for(&self, loaded: Option<&Network>, data: &Dataset, quantities: bool) -> Loss {
@@ -242,7 +240,10 @@ impl Train {
         self.endurance.check(&self.output)
     }
 
-    fn save(&self, network: &Network) -> Result<()> {
+    /// Saves the trained model, with the name of its loss.
+    fn finish(&self, network: &mut Network, loss: Loss, device: &Device) -> Result<()> {
+        report_fallbacks(device);
+        network.model.metadata_mut().set_text(LOSS, spelling(loss));
         let (json, path) = (self.compute.json, &self.output);
         if !ranks::is_first() {
             return Ok(());

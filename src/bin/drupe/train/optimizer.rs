@@ -5,6 +5,7 @@ use drupe::Tensor;
 use drupe::optim::{Adam, AdamW, Optimizer, RmsProp, Sgd};
 
 use crate::compute::spelling;
+use crate::values::amount;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Kind {
@@ -32,10 +33,6 @@ pub struct OptimizerFlags {
     /// An L2 penalty, or for adamw decoupled decay [default: 0, or 0.01 for adamw].
     #[arg(long, value_parser = amount, value_name = "FACTOR")]
     weight_decay: Option<f32>,
-}
-
-pub fn amount(text: &str) -> Result<f32, &'static str> {
-    text.parse().ok().filter(|value: &f32| value.is_finite() && *value >= 0.0).ok_or("expected a number from 0 up")
 }
 
 impl OptimizerFlags {

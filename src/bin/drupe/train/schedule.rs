@@ -6,7 +6,7 @@ use clap::ValueEnum;
 use drupe::optim::{Optimizer, Plateau, Schedule};
 use drupe::train::Fit;
 
-use super::optimizer::amount;
+use crate::values::amount;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Kind {

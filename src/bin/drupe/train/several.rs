@@ -10,9 +10,8 @@ use drupe::{DType, Device, Result, Tensor, no_grad};
 
 use super::adapt::{Targets, parameter_count};
 use super::{Lesson, Train, check_fills};
-use crate::compute::{report_fallbacks, spelling};
 use crate::files::{about, has_extension};
-use crate::network::{LOSS, Network};
+use crate::network::Network;
 
 /// An f32 holds each integer up to this size.
 const MAX_INTEGER: i64 = 1 << 24;
@@ -52,9 +51,7 @@ impl Train {
         let lesson = Lesson::new(name, &network, &data, validation.as_ref(), loss, batch_size);
         lesson.announce(&parameter_count(&model), device);
         self.fit(&model, &lesson, device)?;
-        report_fallbacks(device);
-        network.model.metadata_mut().set_text(LOSS, spelling(loss));
-        self.save(&network)
+        self.finish(&mut network, loss, device)
     }
 }
 

@@ -10,8 +10,9 @@ use super::task::Loss;
 use crate::console;
 use crate::files::{DIGITS, TextFlags, about, open_splits};
 use crate::network::{CLIP, COLUMNS, LABELS, Network, PREPROCESS};
-use crate::pictures::{Preparation, Recipe, imagenet, lengths};
-use crate::sounds::{Hearing, seconds};
+use crate::pictures::{Preparation, Recipe, imagenet};
+use crate::sounds::Hearing;
+use crate::values::{lengths, seconds, share};
 
 #[derive(clap::Args)]
 pub struct SourceFlags {
@@ -49,10 +50,6 @@ pub struct SourceFlags {
     /// The length that sounds are cut or padded to [default: the model's; else what holds most of them, from 1 to 10].
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     clip_seconds: Option<f64>,
-}
-
-pub fn share(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|share| (0.0..1.0).contains(share)).ok_or("expected a number from 0 to below 1")
 }
 
 fn size(text: &str) -> Result<[usize; 2], &'static str> {

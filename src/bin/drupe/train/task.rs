@@ -64,13 +64,14 @@ impl Loss {
         Self::from_str(network.model.metadata().text(LOSS)?, false).ok()
     }
 
-    /// The number of outputs that a new model needs for these targets.
-    pub fn outputs(self, targets: &Array) -> Result<usize> {
+    /// The number of outputs that a new model needs for these targets, and for `classes` that they may lack.
+    pub fn outputs(self, targets: &Array, classes: &[String]) -> Result<usize> {
         let width = targets.shape()[1..].iter().product();
-        if !self.is_multiclass() || width > 1 {
+        if !self.is_multiclass() {
             return Ok(width);
         }
-        Ok(class_count(targets)?.max(2))
+        let needed: usize = if width > 1 { width } else { class_count(targets)?.max(2) };
+        Ok(needed.max(classes.len()))
     }
 
     /// Checks the targets against the shape of one sample's output, and puts them in the form that [`Self::of`] takes.

@@ -4,18 +4,18 @@ use std::num::NonZero;
 use std::path::Path;
 
 use drupe::data::{Dataset, Vocabulary};
-use drupe::internal::{read_text, zoo};
+use drupe::internal::zoo;
 use drupe::nn::{Forward, Module, Visitor};
 use drupe::{Device, Result, Tensor};
 
 use super::adapt::parameter_count;
 use super::task::Loss;
 use super::{Lesson, Train};
-use crate::compute::{report_fallbacks, spelling};
+use crate::compute::spelling;
 use crate::console;
 use crate::files::{about, has_extension, is_digits};
 use crate::language::{Language, VOCABULARY};
-use crate::network::{LOSS, Network, Sizes, builtin_name};
+use crate::network::{Network, Sizes, builtin_name};
 
 const BATCH_SIZE: usize = 32;
 /// Unless asked, training takes the epochs that make this many steps, up to `MAX_EPOCHS`.
@@ -76,18 +76,15 @@ impl Train {
         let classes = language.vocabulary.characters().iter().map(|character| format!("{character:?}")).collect();
         let lesson = Lesson::new(name, &network, &data, validation.as_ref(), loss, batch_size);
         self.fit(&scores, &Lesson { epochs, classes, ..lesson }, device)?;
-        report_fallbacks(device);
-        network.model.metadata_mut().set_text(LOSS, spelling(loss));
-        self.save(&network)
+        self.finish(&mut network, loss, device)
     }
 
     fn read_text(&self, path: &Path) -> Result<String> {
-        let decoded = read_text(path, self.source.text.encoding.as_deref())?;
-        decoded.assumption.iter().for_each(|assumption| console::note(format!("note: {assumption}")));
-        if decoded.text.chars().nth(1).is_none() {
+        let text = self.source.text.read(path)?;
+        if text.chars().nth(1).is_none() {
             refuse!("{} has fewer than two characters, so there is nothing to learn", path.display());
         }
-        Ok(decoded.text)
+        Ok(text)
     }
 
     fn new_model(&self, name: &Path, text: &str, device: &Device) -> Result<Network> {

@@ -1,5 +1,6 @@
 //! Products, convolution, the common norms, softmax and dropout.
 
+use super::super::products::scaled;
 use super::super::window::convolve;
 use super::norms::log_probabilities;
 use super::value::{Value, keywords};
@@ -18,7 +19,6 @@ ops! {
         transb: bool = false
     ) => {
         ensure!(b.rank() == 2, "its second input must be a matrix, not of shape {:?}", b.shape());
-        let scaled = |x: Tensor, factor: f32| if factor == 1.0 { x } else { (&x * factor).to_dtype(x.dtype()) };
         let product = scaled(if transa { a.t() } else { a }.matmul(&if transb { b.t() } else { b }), alpha);
         c.filter(|_| beta != 0.0).map_or(product.clone(), |c| product + scaled(c, beta))
     };

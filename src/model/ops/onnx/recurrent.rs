@@ -1,11 +1,9 @@
 //! Recurrent layers. Those that PyTorch also has run as its layers do, and the rest are unrolled here.
 
+use super::super::sequence::MAX_STEPS;
 use super::value::{FromValue, Value, keywords};
 use crate::Tensor;
 use crate::tensor::{Cell, CellWeights, Recurrence, ensure};
-
-/// The most time steps, over both directions, that one op is unrolled to.
-const MAX_STEPS: usize = 1 << 16;
 
 keywords!(Direction { Forward = "forward", Reverse = "reverse", Both = "bidirectional" });
 

@@ -1,13 +1,11 @@
 //! Resizing, sampling on grids, cropping, and trading channels for pixels.
 
+use super::super::resize::MAX_LEN;
 use super::value::keywords;
 use crate::Tensor;
 use crate::order::Order as _;
 use crate::tensor::resample::{Filter, Resampling};
 use crate::tensor::{GridOptions, GridPadding, Interpolation, ensure};
-
-/// The longest axis that is resized, before or after, since its table is built on the host.
-const MAX_LEN: usize = 1 << 22;
 
 keywords!(Mode { Nearest = "nearest", Linear = "linear", Cubic = "cubic", Bilinear = "bilinear", Bicubic = "bicubic" });
 keywords!(Rounding { HalfDown = "round_prefer_floor", HalfUp = "round_prefer_ceil", Floor = "floor", Ceil = "ceil" });
