@@ -7,12 +7,15 @@ use std::path::Path;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use flate2::read::MultiGzDecoder;
 
+use super::mapped::check_free;
 use super::raw::unreadable;
 use crate::error::{bail, error};
 use crate::{Error, Result};
 
 /// Text is held in memory.
 const MAX_BYTES: u64 = 2 << 30;
+/// Bytes that are read between two looks at the free memory.
+const STEP: u64 = 16 << 20;
 
 /// The content of a text file.
 #[derive(Clone, Debug)]
@@ -30,18 +33,27 @@ pub fn read(path: &Path, encoding: Option<&str>) -> Result<Decoded> {
         [0x1f, 0x8b, ..] => read_all(MultiGzDecoder::new(&bytes[..])),
         _ => Ok(bytes),
     };
-    let decoded = read_all(file).and_then(unpacked).and_then(|bytes| decode(&bytes, encoding));
+    let stated = check_length(file.metadata().map_or(0, |metadata| metadata.len()));
+    let decoded = stated.and_then(|()| read_all(file)).and_then(unpacked).and_then(|bytes| decode(&bytes, encoding));
     let Decoded { text, assumption } = decoded.map_err(|fault| fault.within(path.display()))?;
     Ok(Decoded { text, assumption: assumption.map(|assumption| format!("{}: {assumption}", path.display())) })
 }
 
-fn read_all(reader: impl Read) -> Result<Vec<u8>> {
+fn read_all(mut reader: impl Read) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    reader.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-    if bytes.len() as u64 > MAX_BYTES {
-        bail!(Unsupported, "it is over the limit of {} GiB for text; use a part of it", MAX_BYTES >> 30);
+    while reader.by_ref().take(STEP).read_to_end(&mut bytes).map_err(unreadable)? > 0 {
+        check_length(bytes.len() as u64)?;
+        // A byte may become three in UTF-8, and changing the line endings makes a copy.
+        check_free(bytes.len().saturating_mul(3), "decoding its text")?;
     }
     Ok(bytes)
+}
+
+fn check_length(bytes: u64) -> Result<()> {
+    if bytes > MAX_BYTES {
+        bail!(Unsupported, "it is over the limit of {} GiB for text; use a part of it", MAX_BYTES >> 30);
+    }
+    Ok(())
 }
 
 /// Decodes by the byte-order mark; else by `encoding`, a name such as `windows-1251` or `shift_jis`; else as UTF-16 or
@@ -49,7 +61,7 @@ fn read_all(reader: impl Read) -> Result<Vec<u8>> {
 pub fn decode(bytes: &[u8], encoding: Option<&str>) -> Result<Decoded> {
     let named = encoding.map(by_name).transpose()?;
     let mut assumption = None;
-    let text = match bytes {
+    let mut text = match bytes {
         [0xff, 0xfe, 0, 0, rest @ ..] => utf32(rest, u32::from_le_bytes)?,
         [0, 0, 0xfe, 0xff, rest @ ..] => utf32(rest, u32::from_be_bytes)?,
         _ => match Encoding::for_bom(bytes).or(named.or_else(|| unmarked(bytes)).map(|encoding| (encoding, 0))) {
@@ -65,16 +77,19 @@ pub fn decode(bytes: &[u8], encoding: Option<&str>) -> Result<Decoded> {
         },
     };
     // DOS ended files with Ctrl-Z.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']);
+    text.truncate(text.trim_end_matches(['\u{1a}', '\0']).len());
+    let marks = text.len() - text.trim_start_matches('\u{feff}').len();
+    text.replace_range(..marks, "");
     if text.contains('\0') {
         bail!(Format, "it is not text: it holds zero bytes");
     }
-    let text = if text.contains('\r') {
-        // A Windows program that writes `\r\n` in text mode gives `\r\r\n`.
-        text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
-    } else {
-        text.to_owned()
-    };
+    // A Windows program that writes `\r\n` in text mode gives `\r\r\n`.
+    for ending in ["\r\r\n", "\r\n", "\r"] {
+        text.shrink_to_fit();
+        if text.contains(ending) {
+            text = text.replace(ending, "\n");
+        }
+    }
     Ok(Decoded { text, assumption })
 }
 

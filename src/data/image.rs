@@ -145,6 +145,7 @@ fn undecodable(fault: ImageError) -> Error {
     match fault {
         ImageError::IoError(cause) => unreadable(cause),
         ImageError::Unsupported(cause) => error!(Unsupported, "{cause}; save it as an ordinary JPEG or PNG"),
+        ImageError::Limits(_) => error!(Unsupported, "it is too large to decode, or damaged; shrink it first"),
         other => damaged(other),
     }
 }

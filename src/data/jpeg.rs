@@ -149,6 +149,10 @@ impl<R: Read> Splitter<R> {
                     }
                     Found::CutOff(len) => {
                         self.buffer.drain(..len);
+                        if len >= MAX_FRAME_BYTES {
+                            let limit = MAX_FRAME_BYTES >> 20;
+                            return Ok(Some(Err(error!(Format, "it is cut off at the limit of {limit} MiB"))));
+                        }
                         return Ok(Some(Err(error!(Format, "it is cut off after {len} bytes"))));
                     }
                     Found::Nothing => {

@@ -170,13 +170,7 @@ impl Preprocess {
     /// Where it puts this picture, to find a model's boxes or masks in it again.
     pub fn placement(&self, image: &Image) -> Result<Placement> {
         let ([height, width], picture) = (self.size, [image.height(), image.width()]);
-        if !(1..=MAX_PIXELS).contains(&height.saturating_mul(width)) || height.max(width) > MAX_SIDE {
-            bail!(
-                Input,
-                "cannot resize a picture to {height} x {width}; the limits are 1 and {MAX_PIXELS} pixels, and \
-                 {MAX_SIDE} a side"
-            );
-        }
+        check_size(self.size)?;
         let resized = match self.fit {
             Fit::Stretch => self.size,
             Fit::Resized(size) => size,
@@ -297,6 +291,18 @@ impl FromStr for Preprocess {
         if recipe.size.contains(&0) {
             bail!(Format, "the preprocessing {text:?} needs a size, such as size=224x224");
         }
+        check_size(recipe.size)?;
         Ok(recipe.scaling(scaling.parse()?))
     }
+}
+
+fn check_size([height, width]: [usize; 2]) -> Result<()> {
+    if !(1..=MAX_PIXELS).contains(&height.saturating_mul(width)) || height.max(width) > MAX_SIDE {
+        bail!(
+            Input,
+            "cannot resize a picture to {height} x {width}; the limits are 1 and {MAX_PIXELS} pixels, and {MAX_SIDE} a \
+             side"
+        );
+    }
+    Ok(())
 }

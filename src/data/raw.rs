@@ -159,6 +159,7 @@ pub fn read_bytes<const N: usize>(reader: &mut dyn Read) -> Result<[u8; N]> {
 pub fn unreadable(cause: io::Error) -> Error {
     match cause.kind() {
         io::ErrorKind::UnexpectedEof => cut_short(),
+        io::ErrorKind::OutOfMemory => error!(Memory, "there is not enough memory to read it; use a smaller file"),
         _ if cause.raw_os_error().is_some() => error!(Io, "cannot read it: {cause}"),
         _ => damaged(cause),
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::path::Path;
 
+use super::mapped::check_free;
 use super::{Array, Dataset, encoding};
 use crate::Result;
 use crate::error::{bail, error};
@@ -78,6 +79,11 @@ impl Vocabulary {
         if length == 0 || stride == 0 {
             bail!(Input, "windows need a length and a stride of at least 1");
         }
+        let count = text.chars().count();
+        // Each window has its inputs, its targets, its start and a slice. The list of tokens grows by doubling.
+        let each = length.min(count).saturating_mul(8).saturating_add(24);
+        let windows = (count.saturating_sub(length) / stride + 1).saturating_mul(each);
+        check_free(windows.saturating_add(count.saturating_mul(8)), "the windows of the text")?;
         let tokens: Vec<i32> = self.tokens_of(text).collect::<Result<_>>()?;
         if tokens.len() <= length {
             bail!(Input, "the text has {} characters, and windows of {length} need more than that", tokens.len());

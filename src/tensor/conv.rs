@@ -176,6 +176,11 @@ impl Tensor {
             dimensions + 2,
             weight.shape()
         );
+        let padding = options.padding.into_iter().flatten().flatten().chain(options.output_padding);
+        ensure!(
+            padding.chain(options.stride).chain(options.dilation).all(|setting| setting <= MAX_SETTING),
+            "{op}: a stride, dilation or padding is above the limit of {MAX_SETTING} in {options:?}"
+        );
         let filter = weight.image_shape(op, dimensions);
         let channels = if transposed { Some(filter[0]) } else { filter[1].checked_mul(groups) };
         let fits = filter[0].checked_rem(groups) == Some(0) && groups <= filter[0].max(1) && channels == Some(image[1]);

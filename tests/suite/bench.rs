@@ -81,6 +81,8 @@ fn lists_are_swept_and_two_reports_are_compared() {
     let rows = folder.events("bench mlp --device cpu --threads 1,3 --precision f32,f16 --runs 1 -o old.json", "bench");
     let setups: Vec<_> = rows.iter().map(|row| json!([row["threads"], row["precision"]])).collect();
     assert_eq!(json!(setups), json!([[1, "f32"], [1, "f16"], [3, "f32"], [3, "f16"]]));
+    let table = folder.text("bench mlp --device cpu --threads 1,3 --runs 1");
+    assert!(table.contains("1 thread)") && table.contains("3 threads)"), "{table}");
 
     let mut faster = rows[2].clone();
     (faster["median_ms"], faster["throttled"]) = (json!(rows[2]["median_ms"].as_f64().unwrap() / 4.0), json!(true));

@@ -6,7 +6,7 @@ use std::process::{Command, Output, Stdio};
 use drupe::data::{Array, Npz, digits};
 use drupe::model::Model;
 use drupe::{DType, Tensor};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::common::gpu_is_tested;
@@ -184,6 +184,15 @@ fn a_picture_gets_its_top_five_classes_by_name() {
     let top = results[0]["top"].as_array().unwrap();
     assert!(top.len() == 5 && top.is_sorted_by(|a, b| a["probability"].as_f64() >= b["probability"].as_f64()));
     assert_eq!(top[0]["label"], format!("name{}", top[0]["class"]));
+    for ending in ["\r", "\u{2028}", " \n\n", "\n\u{feff}"] {
+        fs::write(folder.path("names"), (0..10).map(|class| format!("name{class}{ending}")).collect::<String>())
+            .unwrap();
+        assert_eq!(
+            folder.events("run m.drupe picture.dat --labels names", "result")[0]["top"],
+            json!(top),
+            "{ending:?}"
+        );
+    }
     assert_eq!(folder.text("run m.drupe picture.dat").lines().count(), 6);
 }
 
@@ -299,7 +308,7 @@ fn a_table_is_learnt_and_run_raw_with_its_columns_in_any_order() {
 fn a_folder_of_pictures_is_learnt_and_run_with_its_class_names() {
     let folder = Folder::new();
     crate::datasets::save_pictures(&folder.path("set"));
-    for flags in ["--image-size 8x12", "--image-size 8 --preprocess imagenet", "--model model.drupe --lr 0"] {
+    for flags in ["--image-size 8X12", "--image-size 8 --preprocess imagenet", "--model model.drupe --lr 0"] {
         let epochs = folder.events(&format!("train --data set --val set --epochs 25 {flags}"), "epoch");
         let results = folder.events("run model.drupe set", "result");
         let right = |result: &Value| {

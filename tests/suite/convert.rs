@@ -21,6 +21,18 @@ fn folder() -> Folder {
 }
 
 #[test]
+fn inspect_says_what_is_wrong_with_a_file_of_weights() {
+    let folder = Folder::new();
+    for name in ["net.safetensors", "net_legacy.pth"] {
+        let bytes = fs::read(fixture(name)).unwrap();
+        fs::write(folder.path(name), &bytes[..bytes.len() / 2]).unwrap();
+        assert_fails(&mut folder.command(&format!("inspect {name}")), "cut short");
+    }
+    fs::copy(fixture("sparse.pt"), folder.path("sparse.pt")).unwrap();
+    assert_fails(&mut folder.command("inspect sparse.pt"), "save plain float tensors");
+}
+
+#[test]
 fn labels_and_preprocessing_come_from_the_export_unless_flags_give_others() {
     let folder = folder();
     let converted = folder.events("convert m.pt2 -o m.drupe", "convert").remove(0);
@@ -103,6 +115,18 @@ fn inspect_counts_parameters_flops_and_memory() {
     }
     assert!(folder.text("inspect m.pt2").contains("parameters   110 in 4 tensors"));
     assert!(folder.text("inspect checkpoint.pt").contains("0.weight: f32 [4, 3]"));
+}
+
+#[test]
+fn a_header_that_may_not_fit_in_memory_is_refused() {
+    let folder = folder();
+    let mut model = Model::load(folder.path("net.drupe")).unwrap();
+    model.metadata_mut().set_texts("notes", vec![""; 1 << 20]);
+    model.save(folder.path("wordy.drupe")).unwrap();
+    fs::create_dir(folder.path("proc")).unwrap();
+    fs::write(folder.path("proc/meminfo"), "MemAvailable: 20000 kB\n").unwrap();
+    let mut inspect = folder.command("inspect wordy.drupe --device cpu");
+    assert_fails(inspect.env("DRUPE_SYSROOT", folder.path("")), "its program and metadata may take");
 }
 
 #[test]

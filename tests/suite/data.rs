@@ -248,9 +248,11 @@ fn the_digits_are_scikit_learn_s() {
 #[test]
 fn a_stored_recipe_cannot_ask_for_gigabytes() {
     let dot = Image::from_rgb(1, 1, vec![0; 3]).unwrap();
-    for recipe in ["size=16384x16384", "size=1x67108864"] {
-        let error = recipe.parse::<Preprocess>().unwrap().apply(&dot).unwrap_err().to_string();
-        assert!(error.contains("the limits are"), "{error}");
+    for (height, width) in [(16384, 16384), (1, 67108864)] {
+        let stored = format!("size={height}x{width}").parse::<Preprocess>().unwrap_err();
+        for error in [stored, Preprocess::new(height, width).apply(&dot).unwrap_err()] {
+            assert!(error.to_string().contains("the limits are"), "{error}");
+        }
     }
 }
 

@@ -212,6 +212,9 @@ fn a_folder_of_pictures_gets_a_head_for_its_classes() {
         let text = folder.text("run tuned.drupe new.png");
         assert_eq!(["blue", "red"].into_iter().min_by_key(|name| text.find(name).expect(name)), Some(class), "{text}");
     }
+    assert_fails(&mut folder.command(&format!("train --model convnet.pt2 {flags} --image-size 9")), "does not fit");
+    assert!(folder.text("inspect convnet.pt2 --batch-size 5").contains("[5, "));
+    assert_fails(&mut folder.command("convert convnet.pt2 -o x.drupe --preprocess size=70000x1"), "65536 a side");
     // The head stays if it is for these classes, whether it comes with the model or with the weights.
     let tuned = Model::load(folder.path("tuned.drupe")).unwrap().state_dict();
     for start in ["tuned.drupe", "convnet.pt2 --weights tuned.drupe"] {

@@ -91,6 +91,18 @@ fn doubt_and_damage_name_the_line_and_the_cause() {
 }
 
 #[test]
+fn a_point_that_may_group_thousands_is_assumed_aloud() {
+    let is_noted = |text: &str, reader: &Reader| {
+        open(text, reader).unwrap().notes.iter().any(|note| note.contains("--decimal comma"))
+    };
+    let doubtful = "a\ty\n1.234\tp\n950\tq\n";
+    assert!(is_noted(doubtful, &Reader::new()));
+    assert!(!is_noted(doubtful, &Reader::new().decimal_comma(false)));
+    assert!(!is_noted(&doubtful.replace("950", "0.5"), &Reader::new()));
+    assert!(!is_noted(&doubtful.replace('\t', ","), &Reader::new()));
+}
+
+#[test]
 fn repeated_names_and_repeated_rows_lose_nothing() {
     let splits = open("a,a,a.1,y\n1,2,9,u\n2,1,9,v\n3,7,4,u\n", &Reader::new()).unwrap();
     let renamed = open("a,b,c,y\n1,2,9,u\n2,1,9,v\n3,7,4,u\n", &Reader::new()).unwrap();

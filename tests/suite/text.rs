@@ -60,15 +60,41 @@ fn sampling_follows_its_flags() {
 }
 
 #[test]
+fn a_text_or_table_beyond_the_free_memory_is_refused() {
+    let folder = with_text("1,2\n".repeat(1 << 19));
+    fs::write(folder.path("long.txt"), "1,2\n".repeat(2 << 20)).unwrap();
+    fs::File::create(folder.path("huge.txt")).unwrap().set_len((2 << 30) + 1).unwrap();
+    fs::create_dir(folder.path("proc")).unwrap();
+    fs::write(folder.path("proc/meminfo"), "MemTotal: 8000000 kB\nMemAvailable: 20000 kB\n").unwrap();
+    for (words, cause) in [
+        ("--data huge.txt", "over the limit of 2 GiB"),
+        ("--data long.txt", "decoding its text may take"),
+        ("--data t.txt", "the windows of the text may take"),
+        ("--data t.txt --model mlp", "its 524288 rows may take"),
+    ] {
+        let mut train = folder.command(&format!("train {words} --hidden 4 --steps 1 --device cpu"));
+        assert_fails(train.env("DRUPE_SYSROOT", folder.path("")), cause);
+    }
+}
+
+#[test]
 fn a_text_gives_one_model_however_it_was_saved() {
     let windows = "\u{feff}süß\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let models = [b"s\xfc\xdf\n".to_vec(), windows, "süß\n".into()].map(|bytes| {
+    let models = [b"s\xfc\xdf\n".to_vec(), windows, "süß\n".into(), "su\u{308}ß\n".into()].map(|bytes| {
         let folder = with_text(bytes);
         folder.text("train --model gpt --data t.txt --hidden 4 --steps 1");
         assert_eq!(Model::load(folder.path("model.drupe")).unwrap().metadata().text("vocabulary"), Some("\nsßü"));
         fs::read(folder.path("model.drupe")).unwrap()
     });
-    assert!(models[0] == models[2] && models[1] == models[2]);
+    assert!(models.iter().all(|model| *model == models[0]));
+}
+
+#[test]
+fn a_prompt_may_have_its_accents_apart() {
+    let folder = with_text(LINE);
+    folder.text("train --data t.txt --hidden 4 --steps 1");
+    let output = folder.command("run model.drupe --length 1 --prompt su\u{308}ße").output().unwrap();
+    assert!(output.status.success() && !String::from_utf8_lossy(&output.stderr).contains("does not know"));
 }
 
 #[test]

@@ -82,7 +82,7 @@ pub fn choose(pick: Pick) -> Result<(Instance, Adapter)> {
     let best = instance.adapters()?.into_iter().nth(position);
     let best = best.ok_or_else(|| error!(Device, "that GPU is gone; list the devices again"))?;
     if best.info.software && pick == Pick::Hardware {
-        bail!(Device, "the only Vulkan device is a software one, {}; {INSTALL_DRIVER}", best.info.name);
+        bail!(Device, "the only Vulkan device is a software one, {}; `drupe devices` says why", best.info.name);
     }
     Ok((instance, best))
 }

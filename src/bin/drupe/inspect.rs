@@ -55,11 +55,19 @@ impl Inspect {
             check_writable(path)?;
         }
         let device = self.compute.device()?;
-        let model = match Network::open(&self.model, None, &device) {
-            Ok(network) => network.model,
+        let mut network = match Network::open(&self.model, None, &device) {
+            Ok(network) => network,
             Err(fault) if self.plan || self.graph.is_some() => return Err(fault),
+            // Of a file of weights, the reader of models says only that it is one.
+            Err(fault) if fault.to_string().contains("(see --weights)") => {
+                return self.list_tensors(&load_weights(&self.model)?);
+            }
             Err(fault) => return self.list_tensors(&load_weights(&self.model).map_err(|_| fault)?),
         };
+        if self.batch_size.zip(network.fixed_batch()).is_some_and(|(asked, fixed)| asked.get() != fixed) {
+            network.free_batch();
+        }
+        let model = network.model;
         self.compute.apply_precision(&model, &device).map_err(about(&self.model))?;
         let inputs = example_inputs(&model, self.batch_size.map(NonZero::get))?;
         let inputs: Vec<_> = inputs.iter().collect();

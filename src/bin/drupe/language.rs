@@ -4,12 +4,18 @@ use std::collections::BTreeSet;
 
 use drupe::Result;
 use drupe::data::Vocabulary;
+use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 use crate::console;
 use crate::network::Network;
 
 /// The key of the model's characters, in the order of their tokens. Saved files have it, so it never changes.
 pub const VOCABULARY: &str = "vocabulary";
+
+/// `text` with each accent joined to its letter. Macs may write them apart.
+pub fn composed(text: String) -> String {
+    if is_nfc(&text) { text } else { text.chars().nfc().collect() }
+}
 
 pub struct Language {
     pub vocabulary: Vocabulary,
@@ -40,20 +46,29 @@ impl Language {
         )
     }
 
-    /// `text` without the characters that the model does not know, which are reported.
-    pub fn known(&self, mut text: String, origin: impl std::fmt::Display) -> String {
+    /// `text` in the model's Unicode form, without the characters that it does not know, which are reported.
+    pub fn known(&self, text: String, origin: impl std::fmt::Display) -> String {
         const LISTED: usize = 10;
-        let mut unknown = BTreeSet::new();
-        text.retain(|character| {
-            let known = self.vocabulary.token(character).is_some();
-            unknown.extend((!known).then_some(character));
-            known
-        });
+        let knows = |character: char| self.vocabulary.token(character).is_some();
+        if text.chars().all(knows) {
+            return text;
+        }
+        let (mut kept, mut unknown) = (String::with_capacity(text.len()), BTreeSet::new());
+        for character in text.chars().nfc() {
+            let parts = || std::iter::once(character).nfd();
+            if knows(character) {
+                kept.push(character);
+            } else if parts().all(knows) {
+                kept.extend(parts());
+            } else {
+                unknown.insert(character);
+            }
+        }
         if !unknown.is_empty() {
             let listed: String = unknown.iter().take(LISTED).collect();
             let more = if unknown.len() > LISTED { " and more" } else { "" };
             console::note(format!("note: the model does not know {listed:?}{more} in {origin}, and reads past them"));
         }
-        text
+        kept
     }
 }

@@ -6,7 +6,7 @@ use csv::{ReaderBuilder, StringRecord};
 
 use super::number::Cell;
 use crate::Result;
-use crate::data::mapped::memory_share;
+use crate::data::mapped::{check_free, memory_share};
 use crate::error::{bail, error};
 
 /// Rows that are looked at to find the delimiter and the header.
@@ -86,7 +86,7 @@ impl Grid {
     }
 }
 
-/// Refuses a text whose rows and cells would take over three quarters of the memory.
+/// Refuses a text whose rows and cells would take over three quarters of the memory, or more than is free.
 fn check_room(text: &str) -> Result<()> {
     let rows = text.lines().filter(|line| !line.is_empty()).count();
     let cells = text.bytes().filter(|byte| matches!(byte, b',' | b';' | b'|' | b'\t' | b' ')).count();
@@ -94,7 +94,8 @@ fn check_room(text: &str) -> Result<()> {
     if needed / 3 > memory_share() {
         bail!(Memory, "its {rows} rows need {} MiB of memory; use a part of it, or save it as .npy", needed >> 20);
     }
-    Ok(())
+    // The text itself is held already.
+    check_free(needed - text.len(), &format!("its {rows} rows"))
 }
 
 /// The rows that have anything in them, with their cells trimmed.

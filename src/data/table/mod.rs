@@ -57,7 +57,25 @@ impl Table {
             bail!(Format, "the table has no rows of data");
         }
         let usual_mark = proven_mark(records.iter().take(SURVEYED).flat_map(|record| &record.cells).map(Cell::of));
-        Ok(Self { names, has_header, records, stated_mark: options.decimal, usual_mark, delimiter, notes })
+        let mut table = Self { names, has_header, records, stated_mark: options.decimal, usual_mark, delimiter, notes };
+        let assumed = table.assumed_point();
+        table.notes.extend(assumed);
+        Ok(table)
+    }
+
+    /// The note for a number such as `1.234`, if neither the other numbers nor the delimiter say what its point is.
+    fn assumed_point(&self) -> Option<String> {
+        if self.stated_mark.or(self.usual_mark).is_some() || matches!(self.delimiter, b',' | b';') {
+            return None;
+        }
+        (0..self.names.len()).find_map(|column| {
+            let cells = || self.cells(column).map(Cell::of);
+            let row = cells().take(SURVEYED).position(|cell| matches!(cell, Cell::Ambiguous { mark: '.', .. }))?;
+            proven_mark(cells()).is_none().then(|| {
+                let place = self.place(row, column);
+                format!("{place} is taken to have a decimal point; if points group thousands, pass --decimal comma")
+            })
+        })
     }
 
     /// The names of the columns. With no header, they are `column 1` and so on.

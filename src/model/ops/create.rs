@@ -57,7 +57,8 @@ fn arange(bounds: [Value; 3]) -> Result<Tensor> {
         bail!(Input, "its bounds must be numbers that do not depend on the data")
     };
     let count = ((end - start) / step).ceil();
-    ensure!((0.0..=MAX_ELEMENTS as f64).contains(&count), "steps of {step} do not lead from {start} to {end}");
+    ensure!(count.is_finite() && count >= 0.0, "steps of {step} do not lead from {start} to {end}");
+    ensure!(count <= MAX_ELEMENTS as f64, "it makes {count} elements, and the limit is {MAX_ELEMENTS}");
     let positions = Tensor::arange(count as usize);
     Ok(match bounds {
         [Value::Int(0), Value::Int(_), Value::Int(1)] => positions,

@@ -59,7 +59,7 @@ pub use self::known::{Known, MAX_KNOWN};
 pub use self::primitives::{ZERO_CODE, widen};
 use self::value::FromValue;
 pub use self::value::Value;
-use super::program::{Argument, Instruction, Item};
+use super::program::{Argument, Instruction, Item, MAX_ELEMENTS};
 use crate::Result;
 use crate::error::error;
 
@@ -171,6 +171,9 @@ impl Call<'_> {
                 "its argument {name} must follow from shapes and constants, but is {value} that depends on the data; \
                  export the model with a constant there"
             ),
+            _ if is_huge(value) => {
+                error!(Input, "its argument {name} cannot be {value}; the limit for a size is {MAX_ELEMENTS}")
+            }
             _ => error!(Input, "its argument {name} cannot be {value}"),
         })
     }
@@ -180,4 +183,9 @@ impl Call<'_> {
         let found = self.find(parameter)?.or_else(|| T::from_value(&Value::None));
         found.ok_or_else(|| error!(Input, "its argument {} is missing", argument_name(parameter)))
     }
+}
+
+/// Whether a value has a number that is too large for a size.
+fn is_huge(value: &Value) -> bool {
+    Vec::<i64>::from_value(value).is_some_and(|numbers| numbers.iter().any(|&number| number > MAX_ELEMENTS as i64))
 }

@@ -9,7 +9,7 @@ use crate::{Result, Tensor, module};
 const BANDS: usize = 40;
 /// What lies this far below a clip's peak, in nepers of power (43 dB), is taken for silence.
 const DEPTH: f32 = 10.0;
-/// The log of the power below which a clip is not scaled up. Speech has it at about -75 dBFS.
+/// The log of the power below which a clip is not scaled up. Speech has it at about -80 dBFS RMS.
 const SILENCE: f32 = -8.0;
 const WIDTHS: [usize; 4] = [48, 64, 64, 96];
 

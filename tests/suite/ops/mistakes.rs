@@ -39,6 +39,7 @@ fn mistakes_panic_at_the_callers_line() {
         case!(x(&[2, 3]).linear(&x(&[4, 3]), Some(&x(&[5]))), "linear", "[4, 3]", "[5]"),
         case!(nn::Linear::new(4, 5).forward(&x(&[2, 3])), "linear", "[2, 3]", "[5, 4]"),
         case!(x(&[2, 4, 4]).conv2d(&x(&[1, 3, 1, 1]), None, ConvOptions::new()), "conv2d", "[2, 4, 4]", "[1, 3, 1, 1]"),
+        case!(x(&[1, 4, 4]).conv2d(&x(&[1; 4]), None, ConvOptions::new().stride(16385)), "conv2d", "limit of 16384"),
         case!(x(&[1, 2, 2]).max_pool2d(3), "max_pool2d", "[1, 2, 2]", "[3, 3]"),
         case!(x(&[2, 3]).reshape(&[4, -1]), "reshape", "[2, 3]", "[4, -1]"),
         case!(x(&[2, 3]).unflatten(1, &[2, 2]), "unflatten", "[2, 3]", "[2, 2]"),

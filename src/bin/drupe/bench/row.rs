@@ -1,11 +1,15 @@
 //! What a benchmark's row of JSON says, in words.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 /// What the rows were measured on.
 pub fn facts<'a>(rows: impl Iterator<Item = &'a Value> + Clone) -> Vec<(&'static str, String)> {
     let system = |key: &str| rows.clone().map(|row| text(&row["system"][key])).find(|text| !text.is_empty());
-    let cpu = rows.clone().find(|row| row["device_kind"] == "cpu").map(|row| text(&row["device"]));
+    let on_cpu = rows.clone().filter(|row| row["device_kind"] == "cpu");
+    let cpus = Vec::from_iter(BTreeSet::from_iter(on_cpu.map(|row| text(&row["device"]))));
+    let cpu = (!cpus.is_empty()).then(|| cpus.join(", "));
     let facts = [("drupe", system("version")), ("board", system("model")), ("profile", system("board"))];
     let facts = facts.into_iter().chain([("kernel", system("kernel")), ("cpu", cpu), ("gpu", system("driver"))]);
     facts.filter_map(|(name, value)| Some((name, value?))).collect()

@@ -134,13 +134,15 @@ impl<'a> Batcher<'a> {
         let even = count.div_ceil(count.div_ceil(most));
         // A free batch size may have bounds. The one that the model was exported with is always within them.
         let exported = model.inputs()[0].example_shape()[0].max(1);
-        let batch = shapes().map(|shape| [&[even], &shape[1..]].concat()).collect();
+        let batch = |size: usize| Vec::from_iter(shapes().map(|shape| [&[size], &shape[1..]].concat()));
         let accepts = |shapes: &Vec<Vec<usize>>| {
             let zeros = |(shape, port): (&Vec<usize>, &Port)| Tensor::zeros(shape).to_dtype(port.dtype());
             let inputs: Vec<_> = shapes.iter().zip(model.inputs()).map(zeros).collect();
             no_grad(|| model.try_forward(&inputs.iter().collect::<Vec<_>>())).is_ok()
         };
-        let free = fixed.is_none() && even != exported && *self.accepted.entry(batch).or_insert_with_key(accepts);
+        let mut takes = |size: usize| *self.accepted.entry(batch(size)).or_insert_with_key(accepts);
+        // If it takes neither, the fault is in another axis, and the error should not show a batch that was filled up.
+        let free = fixed.is_none() && even != exported && (takes(even) || !takes(exported));
         if free && in_doubt && self.asked.is_none() && even < count {
             say(format!(
                 "note: running {even} rows at a time; if they are not separate samples, pass --batch-size {count}"

@@ -140,7 +140,7 @@ impl Feed {
         if let Some(number) = self.labels.iter().position(|label| Some(label) == class.as_ref()) {
             samples.targets = Some(Array::from_vec(vec![number as i64], &[1])?);
         } else if class.is_some() && !self.labels.is_empty() {
-            say("note: files in folders that are named for none of the model's classes are not judged".into());
+            say("note: accuracy counts only the files in subfolders named after the model's classes".into());
         }
         for (path, port) in paths.iter().zip(self.ports.clone()) {
             if single && self.microphone.streams() {

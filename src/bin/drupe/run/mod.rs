@@ -73,6 +73,8 @@ pub struct Run {
     #[command(flatten)]
     text: TextFlags,
     #[command(flatten)]
+    weights: Weights,
+    #[command(flatten)]
     lens: LensFlags,
     #[command(flatten)]
     camera: CameraFlags,
@@ -82,8 +84,6 @@ pub struct Run {
     sights: SightFlags,
     #[command(flatten)]
     writing: PromptFlags,
-    #[command(flatten)]
-    weights: Weights,
     #[command(flatten)]
     compute: Compute,
 }

@@ -10,7 +10,7 @@ use super::task::Loss;
 use crate::console;
 use crate::files::{DIGITS, TextFlags, about, open_splits};
 use crate::network::{CLIP, COLUMNS, LABELS, Network, PREPROCESS};
-use crate::pictures::{Preparation, Recipe, imagenet};
+use crate::pictures::{Geometry, Preparation, Recipe, imagenet};
 use crate::sounds::Hearing;
 use crate::values::{lengths, seconds, share};
 
@@ -100,6 +100,12 @@ impl SourceFlags {
             reader = reader.sample_rate(hearing.rate());
             reader = clip.iter().flatten().copied().filter(|_| !is_free).fold(reader, Reader::clip);
             heard = clip.map(|_| hearing.assumption());
+            if let (Some(size), Some(geometry)) = (self.image_size, Geometry::of(port))
+                && geometry.size_or(size) != size
+            {
+                let [height, width] = size;
+                refuse!("--image-size {height}x{width} does not fit the model, which takes {port}; leave it out");
+            }
             // A backbone that has been given a new last layer still has ImageNet's size.
             let backbone = matches!(port.dims()[..], [_, Some(3), Some(224..), Some(224..)]);
             let preparation = Preparation::new(network, self.preprocess, backbone || network.looks_like_imagenet())?;

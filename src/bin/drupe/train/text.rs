@@ -14,7 +14,7 @@ use super::{Lesson, Train};
 use crate::compute::spelling;
 use crate::console;
 use crate::files::{about, has_extension, is_digits};
-use crate::language::{Language, VOCABULARY};
+use crate::language::{Language, VOCABULARY, composed};
 use crate::network::{Network, Sizes, builtin_name};
 
 const BATCH_SIZE: usize = 32;
@@ -80,7 +80,7 @@ impl Train {
     }
 
     fn read_text(&self, path: &Path) -> Result<String> {
-        let text = self.source.text.read(path)?;
+        let text = composed(self.source.text.read(path)?);
         if text.chars().nth(1).is_none() {
             refuse!("{} has fewer than two characters, so there is nothing to learn", path.display());
         }

@@ -142,6 +142,7 @@ fn range(bounds: [Known; 3]) -> Result<Tensor> {
         }
         _ => bail!(Input, "its start, limit and step must be single numbers of one type"),
     };
-    ensure!(count.is_finite() && count <= MAX_ELEMENTS as f64, "its steps do not lead from its start to its limit");
+    ensure!(count.is_finite(), "its steps do not lead from its start to its limit");
+    ensure!(count <= MAX_ELEMENTS as f64, "it makes {count:.0} elements, and the limit is {MAX_ELEMENTS}");
     Ok(positions(Tensor::arange(count.ceil() as usize)).to_dtype(bounds[0].dtype()))
 }

@@ -38,7 +38,8 @@ ops! {
             if outputs == len && to == from && ends == [0.0, 1.0] {
                 continue;
             }
-            ensure!(len.min(outputs) > 0 && len.max(outputs) <= MAX_LEN, "it cannot resize {len} entries to {outputs}");
+            ensure!(len.min(outputs) > 0, "it cannot resize {len} entries to {outputs}");
+            ensure!(len.max(outputs) <= MAX_LEN, "it resizes {len} entries to {outputs}, and the limit is {MAX_LEN}");
             ensure!(ends.iter().all(|end| end.is_finite()), "its roi must be finite, not {region:?}");
             let positions = (0..outputs).map(|output| scaling.position(output as f64, &transform, ends));
             if crops {
