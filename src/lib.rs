@@ -49,6 +49,10 @@ struct Readme;
 #[doc = include_str!("../docs/pytorch.md")]
 struct FromPytorch;
 
+#[cfg(all(doctest, feature = "data"))]
+#[doc = include_str!("../docs/fine-tuning.md")]
+struct FineTuning;
+
 #[cfg(all(doctest, feature = "vulkan"))]
 #[doc = include_str!("../docs/compute.md")]
 struct OwnKernels;
