@@ -76,16 +76,19 @@ pub fn erf<S: Simd>(s: S, x: S::V) -> S::V {
     odd(s, x, 1.0, series, far)
 }
 
-/// erf within 5e-7 absolutely, for a third of the work: a ratio of polynomials, fitted for the least largest error.
+/// erf within 5e-7 absolutely, for a third of the work, and within 5e-8 beyond 2, where GELU's small values are.
+/// `1 - erf` is taken as a polynomial to the power -4, which is fitted for the least largest error.
 #[inline(always)]
 pub fn rough_erf<S: Simd>(s: S, x: S::V) -> S::V {
-    let square = s.mul(x, x);
-    let slope = std::f32::consts::FRAC_2_SQRT_PI;
-    let above =
-        polynomial(s, square, [2.034_729e-6, 2.874_807_4e-4, 3.868_376_6e-3, 5.306_063_2e-2, 0.192_765_18, slope]);
-    let below = polynomial(s, square, [3.807_065e-5, 1.188_127_6e-3, 1.517_239_4e-2, 0.115_085_09, 0.504_165_35, 1.0]);
-    let far = s.at_most(s.at_least(x, s.splat(-1.0)), s.splat(1.0));
-    s.select(s.lt(square, s.splat(3.92 * 3.92)), s.div(s.mul(x, above), below), far)
+    #[rustfmt::skip]
+    const ROOT: [f32; 12] = [
+        4.332_127_7e-5, -3.803_123_5e-4, 1.662_622e-3, -3.788_838e-3, 6.370_563_5e-3, -3.407_628_5e-3,
+        1.129_614_6e-2, 2.048_746e-2, 7.458_477_5e-2, 0.198_918_73, 0.282_095_6, 1.0,
+    ];
+    let (one, root) = (s.splat(1.0), polynomial(s, s.abs(x), ROOT));
+    let square = s.mul(root, root);
+    let size = s.sub(one, s.div(one, s.mul(square, square)));
+    s.select(s.lt(x, s.splat(0.0)), s.neg(size), size)
 }
 
 #[cfg(test)]
@@ -114,8 +117,9 @@ mod tests {
             let expected = [wide.exp(), wide.ln(), 1.0 / (1.0 + (-wide).exp()), wide.tanh(), libm::erf(wide)];
             for isa in Isa::available() {
                 let actual = vectorised!(isa, s => evaluate(s, x));
+                let rough = if x.abs() > 2.0 { 5e-8 } else { 5e-7 };
                 assert!(
-                    (f64::from(actual[5]) - expected[4]).abs() <= 5e-7 || x.is_nan() && actual[5].is_nan(),
+                    (f64::from(actual[5]) - expected[4]).abs() <= rough || x.is_nan() && actual[5].is_nan(),
                     "{isa:?}: {x:e}"
                 );
                 for (function, (actual, expected)) in actual.into_iter().zip(expected).enumerate() {
