@@ -32,6 +32,7 @@ mod replay;
 mod report;
 mod sequences;
 mod sound;
+mod splits;
 mod streams;
 mod tables;
 mod text;

@@ -17,7 +17,6 @@ mod aten;
 pub mod damage;
 mod onnx_ops;
 mod signal;
-mod splits;
 mod traced;
 
 fn fixture(name: &str) -> PathBuf {

@@ -6,6 +6,7 @@
 cargo_test=(cargo test --locked --all-features)
 
 # The modules of tests/suite whose results depend on the instruction set.
+# They also run under emulation, where a test cannot start the command.
 kernel_tests=(ops:: models::)
 
 # Runs a `cargo test` command. Fails unless it ran a test, and one for each `module::` filter in it.

@@ -28,7 +28,7 @@ fn resealed(mut bytes: Vec<u8>) -> Vec<u8> {
 }
 
 /// A .pt2 fixture with the entry whose name ends in `suffix` changed, and valid checksums.
-pub(super) fn edited(name: &str, suffix: &str, mut edit: impl FnMut(&mut Vec<u8>)) -> Vec<u8> {
+pub fn edited(name: &str, suffix: &str, mut edit: impl FnMut(&mut Vec<u8>)) -> Vec<u8> {
     let mut source = zip::ZipArchive::new(Cursor::new(bytes_of(name))).unwrap();
     let mut target = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for index in 0..source.len() {

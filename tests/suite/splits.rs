@@ -2,11 +2,12 @@
 
 use std::process::Command;
 
+use drupe::Tensor;
+use drupe::model::Model;
 use serde_json::{Value, json};
 
-use super::damage::{edited, load_bytes};
-use super::{Model, Tensor};
 use crate::cli::{Folder, succeeded};
+use crate::models::damage::{edited, load_bytes};
 
 const PIECES: usize = 20_000;
 
