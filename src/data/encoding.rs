@@ -7,8 +7,8 @@ use std::path::Path;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use flate2::read::MultiGzDecoder;
 
-use super::mapped::check_free;
 use super::raw::unreadable;
+use crate::device::check_free;
 use crate::error::{bail, error};
 use crate::{Error, Result};
 
@@ -44,7 +44,7 @@ fn read_all(mut reader: impl Read) -> Result<Vec<u8>> {
     while reader.by_ref().take(STEP).read_to_end(&mut bytes).map_err(unreadable)? > 0 {
         check_length(bytes.len() as u64)?;
         // A byte may become three in UTF-8, and changing the line endings makes a copy.
-        check_free(bytes.len().saturating_mul(3), "decoding its text")?;
+        check_free(bytes.len().saturating_mul(3), "decoding its text", "use a part of it")?;
     }
     Ok(bytes)
 }

@@ -13,7 +13,6 @@ use super::Array;
 use super::raw::{CHUNK, Header, Kind, column_major_position, cut_short, unreadable};
 use crate::Result;
 use crate::board::System;
-use crate::device::available_for;
 use crate::error::{bail, error};
 
 /// Files up to this size are read, which leaves their owners free to overwrite them.
@@ -28,19 +27,6 @@ pub fn memory_share() -> usize {
         machine.min(number("sys/fs/cgroup/memory.max").unwrap_or(usize::MAX)) / 4
     });
     *SHARE
-}
-
-/// Refuses to take `bytes` more for `what` if the process cannot have them, since a failed allocation ends it.
-pub fn check_free(bytes: usize, what: &str) -> Result<()> {
-    if let Some(available) = available_for(bytes).filter(|&available| available < bytes) {
-        bail!(
-            Memory,
-            "{what} may take {} MiB of memory, and {} MiB are available; use a part of it",
-            bytes.div_ceil(1 << 20),
-            available >> 20
-        );
-    }
-    Ok(())
 }
 
 pub fn map(file: &File) -> Result<Arc<Mmap>> {

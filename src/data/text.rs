@@ -4,9 +4,9 @@ use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::path::Path;
 
-use super::mapped::check_free;
 use super::{Array, Dataset, encoding};
 use crate::Result;
+use crate::device::check_free;
 use crate::error::{bail, error};
 
 /// Reads a text file, plain or gzipped: UTF-8, UTF-16 or UTF-32, or else Windows-1252. `encoding` names another, such
@@ -83,7 +83,7 @@ impl Vocabulary {
         // Each window has its inputs, its targets, its start and a slice. The list of tokens grows by doubling.
         let each = length.min(count).saturating_mul(8).saturating_add(24);
         let windows = (count.saturating_sub(length) / stride + 1).saturating_mul(each);
-        check_free(windows.saturating_add(count.saturating_mul(8)), "the windows of the text")?;
+        check_free(windows.saturating_add(count.saturating_mul(8)), "the windows of the text", "use a part of it")?;
         let tokens: Vec<i32> = self.tokens_of(text).collect::<Result<_>>()?;
         if tokens.len() <= length {
             bail!(Input, "the text has {} characters, and windows of {length} need more than that", tokens.len());

@@ -2,6 +2,7 @@
 
 mod auto;
 mod builder;
+mod free_memory;
 mod lazy;
 mod list;
 mod offload;
@@ -14,8 +15,9 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 pub use auto::{Choice, Record, Times};
 pub use builder::{DeviceBuilder, DeviceKind};
+pub(crate) use free_memory::{check_free, too_little_for};
 pub use list::DeviceInfo;
-pub(crate) use program::{Program, available_for};
+pub(crate) use program::Program;
 pub use tuning::Tuning;
 
 use self::auto::Auto;

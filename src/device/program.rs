@@ -2,19 +2,11 @@
 
 use std::sync::Arc;
 
+use super::too_little_for;
 use crate::Result;
 use crate::backend::{Backend, Executable};
-use crate::board::System;
 use crate::error::bail;
 use crate::graph::{Buffer, DType, Memory, Value};
-
-/// For less than this, the system is not asked: that would take longer than many plans run.
-const MIN_CHECKED_BYTES: usize = 16 << 20;
-
-/// The memory that is available, if `bytes` are enough to ask about it.
-pub fn available_for(bytes: usize) -> Option<usize> {
-    (bytes >= MIN_CHECKED_BYTES).then(|| System::current().available_bytes())?
-}
 
 pub(crate) struct Program {
     pub backend: Arc<dyn Backend>,
@@ -56,7 +48,7 @@ impl Program {
     }
 
     pub fn allocate_chunk(&self, bytes: usize) -> Result<Arc<Buffer>> {
-        if let Some(available) = available_for(bytes).filter(|&available| available < bytes) {
+        if let Some(available) = too_little_for(bytes) {
             let (needed, available) = (bytes.div_ceil(1 << 20), available >> 20);
             bail!(Memory, "this needs {needed} MiB of memory, and {available} MiB are available; use a smaller batch");
         }

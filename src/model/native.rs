@@ -13,7 +13,7 @@ use super::metadata::Entry;
 use super::program::{Program, dtype_named, element_count};
 use super::{Contents, Metadata, Role, Stored};
 use crate::atomic::write_atomically;
-use crate::device::available_for;
+use crate::device::check_free;
 use crate::error::{bail, error};
 use crate::graph::{Buffer, Memory};
 use crate::{DType, Result, Tensor};
@@ -75,15 +75,7 @@ pub fn read(file: &Arc<Mmap>) -> Result<Contents> {
 /// The model's program, if it has one, its tensors and its metadata.
 pub fn read_parts(file: &Arc<Mmap>) -> Result<(Option<Program>, Vec<Stored>, Metadata)> {
     let (header, data) = unframe(file)?;
-    let needed = header.len() * HEADER_GROWTH;
-    if let Some(available) = available_for(needed).filter(|&available| available < needed) {
-        bail!(
-            Memory,
-            "its program and metadata may take {} MiB of memory, and {} MiB are available; free some",
-            needed.div_ceil(1 << 20),
-            available >> 20
-        );
-    }
+    check_free(header.len() * HEADER_GROWTH, "its program and metadata", "free some")?;
     let (mut header, _): (Header, _) = bincode::serde::borrow_decode_from_slice(header, encoding())
         .map_err(|cause| error!(Format, "its header cannot be read ({cause}); a newer drupe may have written it"))?;
     let mut end = 0;

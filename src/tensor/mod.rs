@@ -61,6 +61,7 @@ pub use interpolate::{InterpolateOptions, Interpolation};
 pub use loss::{LossOptions, Reduction};
 pub use norm::BatchNormState;
 pub use pool::PoolOptions;
+pub(crate) use pool::adaptive_spans;
 pub use random::manual_seed;
 #[cfg(feature = "data")]
 pub(crate) use random::{GAMMA, scramble};

@@ -226,7 +226,16 @@ impl Tensor {
     }
 }
 
-/// Entry `i` covers the input from `floor(i * len / size)` up to `ceil((i + 1) * len / size)`.
+/// The first and the last position that each of `size` entries covers in an axis of `len`, as two columns.
+///
+/// Entry `i` covers the input from `floor(i * len / size)` up to `ceil((i + 1) * len / size)`. They are worked out on
+/// the host, because these products can pass the GPU's 32 bits.
+pub(crate) fn adaptive_spans(len: usize, size: usize) -> [Tensor; 2] {
+    let first = (0..size).map(|entry| (entry * len / size) as i64);
+    let last = (0..size).map(|entry| ((entry + 1) * len).div_ceil(size) as i64 - 1);
+    [first.collect(), last.collect()].map(|all: Vec<i64>| Tensor::from_vec(all, &[size, 1]))
+}
+
 fn adapt_axis(x: &Value, axis: usize, size: usize, pooling: Pooling) -> Value {
     let along = 2 + axis;
     let len = x.shape()[along];
@@ -241,18 +250,13 @@ fn adapt_axis(x: &Value, axis: usize, size: usize, pooling: Pooling) -> Value {
     let (even, span) = if len.is_multiple_of(size) {
         (x.clone(), int(widest))
     } else {
-        // On the host, because these products can pass the GPU's 32 bits.
-        let table = |bound: &dyn Fn(usize) -> usize| {
-            Tensor::from_vec((0..size).map(|entry| bound(entry) as i64).collect(), &line(size)).value()
-        };
-        let (start, end) = (table(&|entry| entry * len / size), table(&|entry| ((entry + 1) * len).div_ceil(size)));
-        let grid = [size, widest];
-        let at = start.reshape(&[size, 1]) + Value::positions(&grid, 1);
-        let last = end.reshape(&[size, 1]) - int(1);
+        let [first, last] = adaptive_spans(len, size).map(|column| column.value());
+        let at = &first + Value::positions(&[size, widest], 1);
         let laid = |value: Value| value.reshape(&line(size * widest)).expand(&x.shape_with(along, size * widest));
         let nothing = if pooling == Pooling::Max { Reduction::Max } else { Reduction::Sum }.identity(x.dtype());
         let picked = x.gather(along, &laid(at.binary(Binary::Min, &last)));
-        (laid(at.binary(Binary::Le, &last)).select(&picked, &Value::constant(nothing, &[], x.dtype())), end - start)
+        let filled = laid(at.binary(Binary::Le, &last)).select(&picked, &Value::constant(nothing, &[], x.dtype()));
+        (filled, (last - first + int(1)).reshape(&line(size)))
     };
     let input = [even.shape()[2], even.shape()[3]];
     let mut window = Window { input, output: input, kernel: [1; 2], stride: [1; 2], dilation: [1; 2], pad: [0; 2] };

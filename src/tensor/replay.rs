@@ -7,7 +7,7 @@ use super::context::Context;
 use super::trace::{self, Capture, Origin};
 use super::{Tensor, room};
 use crate::backend::{Executable, Phase, StepInfo};
-use crate::device::{Program, Tuning, available_for};
+use crate::device::{Program, Tuning, too_little_for};
 use crate::error::bail;
 use crate::{Device, Result};
 
@@ -73,7 +73,7 @@ impl Replay {
                 self.traces.truncate(MAX_TRACES - 1);
                 let (capture, device, program, bytes) = load(arguments, &mut *body)?;
                 // Each of the other traces has an arena, and can be made again.
-                if available_for(bytes).is_some_and(|available| available < bytes) {
+                if too_little_for(bytes).is_some() {
                     self.traces.clear();
                     room::check(bytes, arguments, |smaller| Ok(load(smaller, &mut *body)?.3))?;
                 }

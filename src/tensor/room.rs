@@ -5,7 +5,7 @@
 use super::trace::{Capture, Origin};
 use super::{Tensor, checked};
 use crate::compile::Usage;
-use crate::device::{Program, available_for};
+use crate::device::{Program, too_little_for};
 use crate::error::error;
 use crate::graph::Memory;
 use crate::{Error, Result};
@@ -33,7 +33,7 @@ pub(super) fn check(
     arguments: &[&Tensor],
     mut measure: impl FnMut(&[&Tensor]) -> Result<usize>,
 ) -> Result<()> {
-    let Some(available) = available_for(bytes).filter(|&available| available < bytes) else { return Ok(()) };
+    let Some(available) = too_little_for(bytes) else { return Ok(()) };
     let batch = arguments.first().and_then(|first| first.shape().first().copied()).unwrap_or(1);
     let (mut size, mut need, budget) = (batch, bytes, available as f64 * SHARE);
     while size > 1 && need as f64 > budget {

@@ -6,7 +6,8 @@ use csv::{ReaderBuilder, StringRecord};
 
 use super::number::Cell;
 use crate::Result;
-use crate::data::mapped::{check_free, memory_share};
+use crate::data::mapped::memory_share;
+use crate::device::check_free;
 use crate::error::{bail, error};
 
 /// Rows that are looked at to find the delimiter and the header.
@@ -95,7 +96,7 @@ fn check_room(text: &str) -> Result<()> {
         bail!(Memory, "its {rows} rows need {} MiB of memory; use a part of it, or save it as .npy", needed >> 20);
     }
     // The text itself is held already.
-    check_free(needed - text.len(), &format!("its {rows} rows"))
+    check_free(needed - text.len(), &format!("its {rows} rows"), "use a part of it")
 }
 
 /// The rows that have anything in them, with their cells trimmed.

@@ -3,7 +3,7 @@
 use super::value::{FromValue, Off, Pair, Value, keywords};
 use super::window::{ONE, ZERO, conv, convolve, pool};
 use crate::Tensor;
-use crate::tensor::{Depth, GridOptions, GridPadding, Interpolation, PoolOptions, ensure};
+use crate::tensor::{Depth, GridOptions, GridPadding, Interpolation, PoolOptions, adaptive_spans, ensure};
 
 keywords!(Padding { Valid = "valid", Same = "same" });
 
@@ -164,10 +164,7 @@ fn adaptive_indices(x: &Tensor, size: &[usize]) -> Tensor {
     let (mut x, mut places) = (x.detach(), Tensor::arange(lens.iter().product()).reshape(lens).expand(x.shape()));
     for (back, &count) in (1..).zip(size.iter().rev()) {
         let len = x.size(-back);
-        // On the host, because these products can pass the GPU's 32 bits.
-        let first = (0..count).map(|entry| (entry * len / count) as i64);
-        let last = (0..count).map(|entry| (((entry + 1) * len - 1) / count) as i64);
-        let [first, last] = [first.collect(), last.collect()].map(|all: Vec<i64>| Tensor::from_vec(all, &[count, 1]));
+        let [first, last] = adaptive_spans(len, count);
         let taps = (first + Tensor::arange(len.div_ceil(count) + 1)).minimum(last);
         let best = x.index_select(-back, &taps).argmax_keepdim(-back);
         [x, places] = [x, places].map(|all| all.index_select(-back, &taps).gather(-back, &best).squeeze(-back));
